@@ -1,0 +1,102 @@
+// Package testenv finds what tests need from outside the module. A test that
+// lacks something skips and says what; with CI set, it fails.
+package testenv
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// Missing ends a test that cannot run without what.
+func Missing(t testing.TB, what string) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatalf("%s is missing, and CI must run every test", what)
+	}
+	t.Skipf("%s is missing", what)
+}
+
+// Program returns the path of an outside program.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	// Debian installs the validators outside an ordinary user's PATH.
+	for _, candidate := range []string{name, "/usr/sbin/" + name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path
+		}
+	}
+	Missing(t, "the program "+name)
+	return ""
+}
+
+// Run runs an outside program and returns all it printed. It fails the test
+// unless the program succeeds.
+func Run(t testing.TB, name string, args ...string) string {
+	t.Helper()
+	out, err := exec.CommandContext(t.Context(), Program(t, name), args...).CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s %s: %v\n%s", name, strings.Join(args, " "), err, out)
+	}
+	return string(out)
+}
+
+// Root returns the module's top folder.
+func Root(t testing.TB) string {
+	t.Helper()
+	dir, err := os.Getwd()
+	for err == nil {
+		if _, statErr := os.Stat(filepath.Join(dir, "go.mod")); statErr == nil {
+			return dir
+		}
+		if dir == filepath.Dir(dir) {
+			err = fmt.Errorf("no go.mod above the working directory")
+		}
+		dir = filepath.Dir(dir)
+	}
+	t.Fatal(err)
+	return ""
+}
+
+// Shared returns the path of a file in the folder of public samples and
+// schemas, which lies beside the checkout.
+func Shared(t testing.TB, name string) string {
+	t.Helper()
+	path := filepath.Join(Root(t), "..", "shared", filepath.FromSlash(name))
+	if _, err := os.Stat(path); err != nil {
+		Missing(t, "../shared/"+name)
+	}
+	return path
+}
+
+// ReadShared returns the contents of the file that [Shared] names.
+func ReadShared(t testing.TB, name string) []byte {
+	t.Helper()
+	data, err := os.ReadFile(Shared(t, name))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return data
+}
+
+// Jing checks XML documents against a shared schema, such as "rrdp.rnc". Each
+// call starts a Java VM, so pass all the documents at once.
+func Jing(t testing.TB, schema string, documents ...[]byte) {
+	t.Helper()
+	if len(documents) == 0 {
+		t.Fatal("no documents to check")
+	}
+	args := []string{"-c", Shared(t, "schemas/"+schema)}
+	dir := t.TempDir()
+	for i, doc := range documents {
+		path := filepath.Join(dir, fmt.Sprintf("%d.xml", i))
+		if err := os.WriteFile(path, doc, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		args = append(args, path)
+	}
+	Run(t, "jing", args...)
+}

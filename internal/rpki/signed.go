@@ -70,7 +70,7 @@ func decodeSigned(data []byte) (*Object, error) {
 
 // openEnvelope opens CMS whose depth has been checked. DER, which nearly all
 // objects are, is read in place: pkcs7 copies the content at every level of
-// nesting, and takes many times as long (see BenchmarkEnvelope).
+// nesting, and alone takes longer than all of Decode (see BenchmarkEnvelope).
 func openEnvelope(data []byte) (envelope, error) {
 	if e, ok := readEnvelope(data); ok {
 		return e, nil

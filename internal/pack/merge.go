@@ -1,0 +1,171 @@
+package pack
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"slices"
+
+	"github.com/go-git/go-git/v5/plumbing"
+)
+
+// A Merge is the union of some packs, less what some others hold.
+type Merge struct {
+	// Packs are best given oldest first, so that deltas follow history.
+	Packs []*Pack
+	// Except hold objects to leave out.
+	Except []*Pack
+}
+
+// wants reports whether id is to be taken from Packs[i].
+func (m Merge) wants(i int, id ID) bool {
+	has := func(p *Pack) bool { return p.Has(id) }
+	return !slices.ContainsFunc(m.Packs[:i], has) && !slices.ContainsFunc(m.Except, has)
+}
+
+// Count returns the number of objects in the union.
+func (m Merge) Count() (n int) {
+	for i, p := range m.Packs {
+		for e := range p.index.count {
+			if m.wants(i, ID(p.index.name(e))) {
+				n++
+			}
+		}
+	}
+	return n
+}
+
+// Read returns an object from any of the packs.
+func (m Merge) Read(id ID) (Type, []byte, error) {
+	for _, p := range m.Packs {
+		if p.Has(id) {
+			return p.Read(id)
+		}
+	}
+	return 0, nil, ErrAbsent
+}
+
+// CopyTo adds the union to w. Its memory is in proportion to one pack's count
+// of objects. pause is called between entries, and may sleep.
+func (m Merge) CopyTo(ctx context.Context, w *Writer, pause func()) error {
+	for i, p := range m.Packs {
+		c := copier{from: p, to: w}
+		err := c.survey()
+		if err == nil {
+			err = c.each(func(s *slot, raw []byte) error {
+				pause()
+				if id := ID(p.index.name(int(s.position))); ctx.Err() == nil && m.wants(i, id) {
+					return c.copy(id, s, raw)
+				}
+				return ctx.Err()
+			})
+		}
+		if err != nil {
+			return fmt.Errorf("copying %s.pack: %w", p.Stem, err)
+		}
+	}
+	return nil
+}
+
+// A slot follows one entry from its old pack to the new one.
+type slot struct {
+	offset, newOffset int64 // newOffset is 0 until it is written
+	position          int32 // in the index
+	base              int32 // the slot of an offset delta's base, or -1
+	// height is the longest chain of deltas that rests on this entry. Making
+	// the entry a delta lengthens that chain.
+	height int16
+}
+
+// A copier copies one pack's entries, in the order in which they lie.
+type copier struct {
+	from  *Pack
+	to    *Writer
+	slots []slot
+}
+
+func (c *copier) survey() error {
+	c.slots = make([]slot, c.from.index.count)
+	for i := range c.slots {
+		c.slots[i] = slot{offset: c.from.index.offset(i), position: int32(i), base: -1}
+	}
+	byOffset := func(s slot, offset int64) int { return cmp.Compare(s.offset, offset) }
+	slices.SortFunc(c.slots, func(a, b slot) int { return byOffset(a, b.offset) })
+	if c.from.Raw {
+		return nil // it has no deltas, or they are resolved one by one
+	}
+	err := c.each(func(s *slot, raw []byte) error {
+		h, err := readHeader(bytes.NewReader(raw))
+		if err == nil && h.typ == plumbing.OFSDeltaObject {
+			if base, ok := slices.BinarySearchFunc(c.slots, s.offset-h.back, byOffset); ok && h.back > 0 {
+				s.base = int32(base)
+			}
+		}
+		return err
+	})
+	for _, s := range slices.Backward(c.slots) {
+		if s.base >= 0 {
+			c.slots[s.base].height = max(c.slots[s.base].height, s.height+1)
+		}
+	}
+	return err
+}
+
+func (c *copier) each(visit func(s *slot, raw []byte) error) error {
+	end := c.from.Size - int64(idSize)
+	in := bufio.NewReaderSize(io.NewSectionReader(c.from.file, packHeaderSize, end), int(min(c.from.Size, 256<<10)))
+	var raw []byte
+	at := int64(packHeaderSize)
+	for i := range c.slots {
+		s, next := &c.slots[i], end
+		if i+1 < len(c.slots) {
+			next = c.slots[i+1].offset
+		}
+		if s.offset != at || next <= at || next > end {
+			return errors.New("the index does not match the pack")
+		}
+		raw = slices.Grow(raw[:0], int(next-at))[:next-at]
+		if _, err := io.ReadFull(in, raw); err != nil {
+			return err
+		}
+		if err := visit(s, raw); err != nil {
+			return err
+		}
+		at = next
+	}
+	return nil
+}
+
+func (c *copier) copy(id ID, s *slot, raw []byte) error {
+	// Damage must stop a merge: the new pack's checksums would hide it.
+	if crc32.ChecksumIEEE(raw) != c.from.index.crc(int(s.position)) {
+		return fmt.Errorf("object %s is damaged", id)
+	}
+	in := bytes.NewReader(raw)
+	h, err := readHeader(in)
+	if err != nil || in.Len() < 2 {
+		return errBadHeader
+	}
+	stream := raw[len(raw)-in.Len():]
+	s.newOffset = c.to.offset
+	switch {
+	case s.base >= 0 && c.slots[s.base].newOffset != 0:
+		h.back = s.newOffset - c.slots[s.base].newOffset
+		return c.to.encoded(id, h, stream)
+	case !h.typ.IsDelta() && stream[1] != levelRaw && (h.typ != Tree || h.size < minDeltaTree):
+		return c.to.encoded(id, h, stream)
+	case !h.typ.IsDelta() && stream[1] == levelRaw && h.size < minDeltaTree:
+		stream[1] = levelSettled
+		return c.to.encoded(id, h, stream)
+	}
+	o, err := c.from.resolve(s.offset, 0)
+	if err != nil {
+		return err
+	}
+	return c.to.put(id, o.typ, o.data, int(s.height))
+}

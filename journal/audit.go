@@ -1,0 +1,296 @@
+package journal
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"strings"
+
+	"example.org/pubgit/objstore"
+)
+
+// A DamageError says that a commit is not what its history requires.
+type DamageError struct {
+	Commit objstore.ID
+	Err    error
+}
+
+func (e *DamageError) Error() string { return fmt.Sprintf("commit %s: %v", e.Commit, e.Err) }
+func (e *DamageError) Unwrap() error { return e.Err }
+
+// An Audit reads a repository without trusting it, and with no keys or index.
+// It checks all that the journal knows of; whether a signed query asks for what
+// its commit did, and what RRDP's files hold, is for its caller.
+type Audit struct {
+	trees
+	commits, serials []objstore.ID
+	// chains has the chain value of each commit read, by sequence number less one.
+	chains []objstore.Hash
+	key    ed25519.PublicKey
+}
+
+// NewAudit lists the commits of the store's branches, as they are now.
+func NewAudit(ctx context.Context, store *objstore.Store) (_ *Audit, err error) {
+	a := &Audit{trees: trees{store}}
+	heads := store.Heads()
+	if a.commits, err = a.ancestors(ctx, headOf(heads, mainBranch), objstore.ID{}); err != nil {
+		return nil, err
+	} else if len(a.commits) == 0 {
+		return nil, errors.New("the repository has no branch main")
+	}
+	a.serials, err = a.ancestors(ctx, headOf(heads, rrdpBranch), objstore.ID{})
+	return a, err
+}
+
+// Len returns the number of commits and of serials.
+func (a *Audit) Len() (commits, serials int) { return len(a.commits), len(a.serials) }
+
+// States returns the state after each commit, oldest first. An error is a
+// [*DamageError], and comes with the commit's state unless that is unreadable,
+// which ends the sequence.
+//
+// Each commit must be signed with the key that its parent names, follow its
+// parent's chain value, number and time, and have exactly the tree that its
+// parent's has after the changes it lists, each with the SHA-256 it lists. It
+// must change only what its kind may: a query, only its publisher's URIs, under
+// the registered certificate, while not frozen.
+func (a *Audit) States() iter.Seq2[*State, error] {
+	return func(yield func(*State, error) bool) {
+		before := emptyState(a.store)
+		a.chains = a.chains[:0]
+		for _, id := range a.commits {
+			after, err := before.Advance(id)
+			if err != nil {
+				yield(nil, &DamageError{id, err})
+				return
+			}
+			if before.root == nil {
+				a.key = after.config.SigningKey
+			}
+			a.chains = append(a.chains, after.commit.Chain)
+			err = a.checkLink(before.commit, after.commit)
+			if err == nil {
+				err = checkTree(before, after)
+			}
+			if err == nil {
+				err = checkKind(before, after)
+			}
+			if err != nil {
+				err = &DamageError{id, err}
+			}
+			if !yield(after, err) {
+				return
+			}
+			before = after
+		}
+	}
+}
+
+func (a *Audit) checkLink(parent, c *Commit) error {
+	raw, err := a.store.ReadCommit(c.ID)
+	if err != nil {
+		return err
+	}
+	r, err := splitCommit(raw)
+	switch {
+	case err != nil:
+		return err
+	case c.Sequence != parent.Sequence+1:
+		return fmt.Errorf("it has sequence number %d after %d: commits were dropped or added", c.Sequence, parent.Sequence)
+	case c.Time.Before(parent.Time):
+		return errors.New("its time is before its parent's")
+	}
+	return r.checkSeal(c, parent.Chain, a.key)
+}
+
+// checkTree makes the commit's tree again from what changed. Comparing ids then
+// covers the layout too, so nothing can hide in a wrong bucket.
+func checkTree(before, after *State) error {
+	c := after.commit
+	d := &draft{trees: before.trees, root: before.root}
+	var puts []func() error
+	err := d.diff("", before.root, after.root, func(path string, _, now *entry) error {
+		if now == nil {
+			return d.set(strings.Split(path, "/"), nil)
+		}
+		puts = append(puts, func() error { return d.set(strings.Split(path, "/"), now) })
+		return nil
+	})
+	for i := 0; err == nil && i < len(puts); i++ {
+		err = puts[i]()
+	}
+	if err != nil {
+		return err
+	}
+	if d.seal(); d.root.id != c.tree {
+		return errors.New("its tree is not laid out as the format requires")
+	}
+	changes, files, err := d.listChanges(before.root)
+	if err != nil {
+		return err
+	}
+	if err := compareChanges(changes, c.Changes); err != nil {
+		return err
+	}
+	if !slices.Equal(files, c.files) {
+		return errors.New("its query, publishers or configuration are not those that its message lists")
+	}
+	return nil
+}
+
+func compareChanges(made, listed []Change) error {
+	for i, change := range made {
+		if _, err := ParseURI(string(change.URI)); err != nil {
+			return err
+		}
+		switch {
+		case i >= len(listed) || listed[i].URI != change.URI:
+			return fmt.Errorf("its message does not list the change of %s in its place", change.URI)
+		case listed[i] != change:
+			return fmt.Errorf("the object %s was altered: its SHA-256 is not the one that the commit lists", change.URI)
+		}
+	}
+	if len(listed) > len(made) {
+		return fmt.Errorf("it lists a change of %.300q that it did not make", listed[len(made)].URI)
+	}
+	return nil
+}
+
+func checkKind(before, after *State) error {
+	c := after.commit
+	query, err := after.lookup(after.root, queryFile)
+	switch {
+	case err != nil:
+		return err
+	case (c.Kind == KindInit) != (before.root == nil):
+		return errors.New("the first commit, and no other, must be of the kind init")
+	case (c.Kind == KindQuery) != (query != nil):
+		return errors.New("a publisher's commit, and no other, must carry a signed query")
+	case len(c.replay) > 0 && c.Kind != KindPublisher:
+		return errors.New("only a change of publishers may change replay protection")
+	}
+	var registrations []Handle
+	for _, f := range c.files {
+		if name, ok := strings.CutPrefix(f.path, publishersDir+"/"); ok {
+			registrations = append(registrations, Handle(strings.ReplaceAll(name, "+", "/")))
+		} else if f.path != queryFile && (f.path != configFile || c.Kind != KindInit) {
+			return fmt.Errorf("a commit of the kind %.40q may not change %.300q", c.Kind, f.path)
+		}
+	}
+	if _, err := after.registered(); err != nil {
+		return err
+	}
+	named := map[Handle]bool{c.Publisher: true}
+	for _, h := range c.Affected {
+		named[h] = true
+	}
+	for _, h := range registrations {
+		if !named[h] || c.Kind == KindQuery {
+			return fmt.Errorf("it changes the registration of %s without saying so", h)
+		}
+	}
+	switch c.Kind {
+	case KindQuery:
+		return checkAuthority(before, c)
+	case KindInit, KindPublisher:
+		if i := slices.IndexFunc(c.Changes, func(c Change) bool { return !c.Hash.IsZero() }); i >= 0 {
+			return fmt.Errorf("a commit of the kind %s may not publish %s", c.Kind, c.Changes[i].URI)
+		}
+	case KindRollback, KindImport, KindObserved:
+	default:
+		return fmt.Errorf("its kind %.40q is unknown to this pubgit", c.Kind)
+	}
+	return nil
+}
+
+func checkAuthority(before *State, c *Commit) error {
+	p, r, err := before.registration(c.Publisher)
+	switch {
+	case err != nil:
+		return err
+	case p.Frozen != nil:
+		return ErrFrozen
+	case objstore.Sum(p.Certificate) != c.anchor:
+		return errors.New("it names another certificate than the publisher's")
+	}
+	for _, change := range c.Changes {
+		if r.owner(change.URI) != p.Handle {
+			return fmt.Errorf("%w: %s", ErrNotOwner, change.URI)
+		}
+	}
+	return nil
+}
+
+// Replay returns the changes that a publisher's PDUs would make in the state,
+// in the order in which a commit lists them, or the reason to refuse them.
+func (s *State) Replay(publisher Handle, pdus []PDU) ([]Change, error) {
+	p, r, err := s.registration(publisher)
+	if err != nil {
+		return nil, err
+	}
+	d := &draft{trees: s.trees, root: s.root}
+	if err := d.applyAll(r, p, pdus); err != nil {
+		return nil, err
+	}
+	d.seal()
+	changes, _, err := d.listChanges(s.root)
+	return changes, err
+}
+
+// Serials returns the serials, oldest first, with errors as [Audit.States] has
+// them. Each must be signed and chained, follow the one before, and name a commit
+// of the branch main; States must have been read to its end first.
+func (a *Audit) Serials() iter.Seq2[*Serial, error] {
+	return func(yield func(*Serial, error) bool) {
+		var previous *Serial
+		parent := new(Commit)
+		for _, id := range a.serials {
+			var s *Serial
+			var chain objstore.Hash
+			c, err := a.readCommit(id)
+			if err == nil {
+				s, chain, err = a.serialOfCommit(c)
+			}
+			if err != nil {
+				yield(nil, &DamageError{id, err})
+				return
+			}
+			if err = a.checkLink(parent, c); err == nil {
+				err = a.checkSerial(previous, s, chain)
+			}
+			if err != nil {
+				err = &DamageError{id, fmt.Errorf("serial %d: %w", s.Number, err)}
+			}
+			if !yield(s, err) {
+				return
+			}
+			previous, parent = s, c
+		}
+	}
+}
+
+func (a *Audit) checkSerial(previous, s *Serial, chain objstore.Hash) error {
+	d := &draft{trees: a.trees, root: &entry{key: "/", id: s.commit.tree}}
+	changes, files, err := d.listChanges(nil)
+	if err != nil {
+		return err
+	}
+	if s.commit.Kind != kindSerial || len(changes) > 0 || !slices.Equal(files, s.commit.files) {
+		return errors.New("its files are not those that its message lists")
+	}
+	for name, f := range s.files() {
+		if f != nil && f.Verbatim && !slices.Contains(files, fileChange{name, f.Hash}) {
+			return fmt.Errorf("it does not keep %q as published", f.Path)
+		}
+	}
+	if i := s.Sequence - 1; !s.Commit.IsZero() && (i >= uint64(len(a.chains)) || a.commits[i] != s.Commit || a.chains[i] != chain) {
+		return fmt.Errorf("it publishes commit %s, which the branch main does not have: commits were dropped or rewritten", s.Commit)
+	}
+	return s.follows(previous)
+}
+
+// VerbatimFile is [Journal.VerbatimFile].
+func (a *Audit) VerbatimFile(s *Serial, path string) ([]byte, error) { return a.verbatimFile(s, path) }

@@ -1,0 +1,219 @@
+package journal
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"example.org/pubgit/internal/pack"
+	"example.org/pubgit/objstore"
+)
+
+// ErrPathConflict says that a file would be where a directory is, or the reverse.
+var ErrPathConflict = errors.New("a file and a directory cannot have one name")
+
+// errStop ends a walk early. It never leaves the package.
+var errStop = errors.New("stop")
+
+// A draft edits a tree, copying each directory the first time it changes. To
+// abandon a draft, drop it; after an error it must be dropped.
+type draft struct {
+	trees
+	root *entry
+
+	// What seal found to be new.
+	newTrees [][]byte
+	newFiles []*entry
+}
+
+// put sets the file at path.
+func (d *draft) put(path []string, blob objstore.Blob) error {
+	return d.set(path, newFile(path[len(path)-1], blob))
+}
+
+// set makes file, or with nil nothing, the file at path.
+func (d *draft) set(path []string, file *entry) (err error) {
+	d.root, err = d.setBelow(d.root, "/", path, file)
+	return err
+}
+
+// setBelow returns dir with the edit made, or nil if that leaves it empty.
+func (d *draft) setBelow(dir *entry, key string, path []string, file *entry) (*entry, error) {
+	name := path[0]
+	return d.replace(dir, key, 0, name, func(old *entry) (*entry, error) {
+		last := len(path) == 1
+		switch {
+		case old != nil && old.isDir() == last && file == nil:
+			return old, nil
+		case old != nil && last && old.isDir():
+			return nil, fmt.Errorf("%w: %q is a directory", ErrPathConflict, name)
+		case last:
+			return file, nil
+		case old != nil && !old.isDir():
+			return nil, fmt.Errorf("%w: %q is a file", ErrPathConflict, name)
+		}
+		return d.setBelow(old, name+"/", path[1:], file)
+	})
+}
+
+// replace passes the entry called name through edit, and keeps the layout a
+// pure function of the entries: split above maxEntries, and not otherwise.
+func (d *draft) replace(dir *entry, key string, level int, name string, edit func(*entry) (*entry, error)) (*entry, error) {
+	n, err := d.load(dir)
+	if err != nil {
+		return nil, err
+	}
+	if dir == nil || !dir.id.IsZero() {
+		n = &node{entries: slices.Clone(n.entries)}
+		dir = newDir(key, n)
+	}
+	if n.isSplit() {
+		removed := false
+		bucket := bucketKey(name, level)
+		old := n.get(bucket)
+		now, err := d.replace(old, bucket, level+1, name, func(old *entry) (*entry, error) {
+			now, err := edit(old)
+			removed = now == nil
+			return now, err
+		})
+		if err != nil {
+			return nil, err
+		}
+		if n.swap(old, now); removed {
+			err = d.joinIfSmall(dir, n)
+		}
+		return dir, err
+	}
+	old := n.find(name)
+	now, err := edit(old)
+	if err != nil {
+		return nil, err
+	}
+	if n.swap(old, now); len(n.entries) == 0 {
+		return nil, nil
+	}
+	n.splitIfLarge(level)
+	return dir, nil
+}
+
+func newDir(key string, n *node) *entry {
+	dir := &entry{key: key}
+	dir.node.Store(n)
+	return dir
+}
+
+// swap puts now in place of old, which has the same key. Either may be nil.
+func (n *node) swap(old, now *entry) {
+	if now == nil && old == nil {
+		return
+	}
+	either := now
+	if now == nil {
+		either = old
+	}
+	switch i, _ := n.search(either.key); {
+	case old == nil:
+		n.entries = slices.Insert(n.entries, i, now)
+	case now == nil:
+		n.entries = slices.Delete(n.entries, i, i+1)
+	default:
+		n.entries[i] = now
+	}
+}
+
+func (n *node) splitIfLarge(level int) {
+	if len(n.entries) <= maxEntries {
+		return
+	}
+	buckets := map[string]*node{}
+	entries := n.entries
+	n.entries = nil
+	for _, e := range entries {
+		key := bucketKey(e.name(), level)
+		if buckets[key] == nil {
+			buckets[key] = new(node)
+			n.swap(nil, newDir(key, buckets[key]))
+		}
+		buckets[key].entries = append(buckets[key].entries, e)
+	}
+	for _, bucket := range buckets {
+		bucket.splitIfLarge(level + 1)
+	}
+}
+
+func (d *draft) joinIfSmall(dir *entry, n *node) error {
+	count := 0
+	err := d.each(dir, func(*entry) error {
+		if count++; count > maxEntries {
+			return errStop
+		}
+		return nil
+	})
+	if errors.Is(err, errStop) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	n.entries, err = d.flatten(dir)
+	return err
+}
+
+// seal gives every edited directory its id. Later edits copy them again.
+func (d *draft) seal() { d.sealDir(d.root) }
+
+func (d *draft) sealDir(dir *entry) {
+	if !dir.id.IsZero() {
+		return
+	}
+	entries := dir.node.Load().entries
+	size := 0
+	for _, e := range entries {
+		size += len(pack.ModeFile) + len(e.key) + 2 + len(e.id)
+	}
+	raw := make([]byte, 0, size)
+	for _, e := range entries {
+		name, isDir := strings.CutSuffix(e.key, "/")
+		if isDir {
+			d.sealDir(e)
+			raw = append(raw, pack.ModeDir+" "...)
+		} else {
+			if st := e.stat.Load(); st != nil && st.pending != nil {
+				d.newFiles = append(d.newFiles, e)
+			}
+			raw = append(raw, pack.ModeFile+" "...)
+		}
+		raw = append(append(append(raw, name...), 0), e.id[:]...)
+	}
+	dir.id = objstore.ID(pack.Sum(pack.Tree, raw))
+	d.newTrees = append(d.newTrees, raw)
+}
+
+// listChanges describes how the sealed draft differs from the tree from.
+func (d *draft) listChanges(from *entry) (changes []Change, files []fileChange, err error) {
+	hash := func(e *entry) (objstore.Hash, error) {
+		if e == nil {
+			return objstore.Hash{}, nil
+		}
+		st, err := d.statOf(e)
+		if err != nil {
+			return objstore.Hash{}, err
+		}
+		return st.hash, nil
+	}
+	err = d.diff("", from, d.root, func(path string, old, now *entry) error {
+		newHash, err := hash(now)
+		if err != nil {
+			return err
+		}
+		rest, isObject := strings.CutPrefix(path, objectsDir+"/")
+		if !isObject {
+			files = append(files, fileChange{path, newHash})
+			return nil
+		}
+		oldHash, err := hash(old)
+		changes = append(changes, Change{URI: URI(scheme + rest), Hash: newHash, OldHash: oldHash})
+		return err
+	})
+	return changes, files, err
+}

@@ -1,0 +1,98 @@
+package journal
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+)
+
+// An Import brings in content that no publisher signed to this server.
+type Import struct {
+	Source Source
+	// Observed records someone else's repository. Otherwise the content is
+	// taken over, to be published from here.
+	Observed bool
+	// Publishers are registered too, and own whatever lies below their bases.
+	Publishers []Publisher
+	// PDUs may name any URI. They are read in the sequencer, so they should not
+	// wait for a network. Their bytes need not fit in memory together.
+	PDUs iter.Seq2[PDU, error]
+	// Replace makes the PDUs the whole content, as in an RRDP snapshot.
+	Replace bool
+	Flags   []Flag
+}
+
+// Import makes one commit of an [Import], even if no object changes.
+func (j *Journal) Import(ctx context.Context, im Import, by Attribution) (*Commit, error) {
+	return j.submit(ctx, func(b *batch) (*Commit, error) {
+		d := b.newDraft()
+		if im.Replace {
+			root, err := d.replace(d.root, "/", 0, objectsDir, func(*entry) (*entry, error) { return nil, nil })
+			if err != nil {
+				return nil, err
+			}
+			d.root = root
+		}
+		if im.PDUs != nil {
+			if err := b.importObjects(ctx, d, im.PDUs); err != nil {
+				return nil, err
+			}
+		}
+		c := &Commit{Kind: KindImport, Source: im.Source, Flags: im.Flags, Operator: by.Operator, Reason: by.Reason}
+		for i := range im.Publishers {
+			p := &im.Publishers[i]
+			taken, err := d.lookup(d.root, publisherPath(p.Handle)...)
+			if taken != nil {
+				err = fmt.Errorf("%w: %s", ErrPublisherExists, p.Handle)
+			}
+			if err == nil {
+				err = d.addPublisher(b.head.config, p)
+			}
+			if err != nil {
+				return nil, err
+			}
+			c.Affected = append(c.Affected, p.Handle)
+		}
+		if c.Subject = "Import " + im.Source.Name; im.Observed {
+			c.Kind, c.Subject = KindObserved, fmt.Sprintf("Observe serial %d", im.Source.Serial)
+		}
+		return b.commit(d, c, func(after *State) error {
+			c.Subject += ": " + summarize(c.Changes)
+			_, err := after.registered() // no two bases are the same
+			return err
+		})
+	})
+}
+
+func (b *batch) importObjects(ctx context.Context, d *draft, pdus iter.Seq2[PDU, error]) error {
+	b.closed = true
+	index := 0
+	for pdu, err := range pdus {
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		if _, err = ParseURI(string(pdu.URI)); err == nil {
+			err = d.apply(pdu)
+		}
+		if err != nil {
+			return &PDUError{index, err}
+		}
+		if index++; pdu.Withdraw {
+			continue
+		}
+		// The bytes go to the store at once, and the tree keeps only their hash.
+		file, err := d.lookup(d.root, treePath(pdu.URI)...)
+		if err == nil {
+			file.stored()
+			err = b.objects.Put(pdu.Content)
+		}
+		if err == nil && b.objects.Size() >= maxBatchBytes {
+			err = b.objects.Spill()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,297 @@
+// Package journal is the history of a publication repository, kept in git.
+//
+// Each accepted query, and each action of an operator, is one signed commit on
+// the branch main. Each RRDP serial is one on the branch rrdp. History is linear
+// and never rewritten.
+//
+// One sequencer makes all commits. It takes the requests that arrived during the
+// last write as one batch, and answers none of them, not even with a refusal,
+// until the batch is durable. Readers work on a [State], which never changes, so
+// they never wait for it.
+package journal
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.org/pubgit/internal/durable"
+	"example.org/pubgit/internal/sshsig"
+	"example.org/pubgit/objstore"
+)
+
+// ErrUnavailable says that commits cannot be made here for now: the journal is
+// closing, or its commit point is out of reach or has another writer. A
+// [objstore.CommitPoint] wraps it to say so.
+var ErrUnavailable = errors.New("the journal is unavailable")
+
+// Options configure [Open].
+type Options struct {
+	// Options are those of the store. IndexDir holds the journal's index too;
+	// without it, each start reads every commit.
+	objstore.Options
+	// Key signs commits. Without it, the journal can only be read and reloaded.
+	Key ed25519.PrivateKey
+	// Now is the clock. Nil means [time.Now].
+	Now func() time.Time
+}
+
+// A Journal is an open repository. It is safe for concurrent use.
+type Journal struct {
+	trees
+	key   ed25519.PrivateKey
+	now   func() time.Time
+	log   *slog.Logger
+	index index
+
+	view atomic.Pointer[view]
+
+	// writeMu is held while a branch moves or is reloaded, and guards stale.
+	writeMu sync.Mutex
+	// stale says that a write failed, so that view may be behind the store.
+	stale bool
+
+	contactsMu sync.Mutex
+	contacts   map[Handle]contact
+
+	requests   chan *request
+	closing    chan struct{}
+	closeOnce  func() error
+	background sync.WaitGroup
+}
+
+// A view is both branches at one moment.
+type view struct {
+	head   *State
+	serial *Serial // nil before the first
+	// replaced is closed when there is a newer view.
+	replaced chan struct{}
+}
+
+// indexSaveInterval bounds the commits that a start after a crash must read.
+const indexSaveInterval = 2 * time.Second
+
+func newJournal(store *objstore.Store, opts Options) *Journal {
+	j := &Journal{
+		trees: trees{store}, key: opts.Key, now: opts.Now, log: opts.Logger,
+		contacts: map[Handle]contact{}, requests: make(chan *request), closing: make(chan struct{}),
+	}
+	if j.now == nil {
+		j.now = time.Now
+	}
+	if j.log == nil {
+		j.log = slog.Default()
+	}
+	j.index.forgetAll()
+	j.view.Store(&view{head: emptyState(store), replaced: make(chan struct{})})
+	j.closeOnce = sync.OnceValue(j.close)
+	return j
+}
+
+// emptyState is the state before the first commit.
+func emptyState(store *objstore.Store) *State {
+	s := &State{trees: trees{store}, commit: new(Commit)}
+	s.registry.Store(emptyRegistry())
+	return s
+}
+
+// Create makes a repository at dir, which must not exist, with a first commit
+// by operator, and opens it.
+func Create(ctx context.Context, dir string, config Config, operator string, opts Options) (*Journal, error) {
+	if len(opts.Key) != ed25519.PrivateKeySize {
+		return nil, errors.New("a new journal needs a signing key")
+	}
+	config.SigningKey = opts.Key.Public().(ed25519.PublicKey)
+	blob, err := config.encode()
+	if err == nil {
+		_, err = decodeConfig(blob.Bytes())
+	}
+	if err == nil {
+		err = objstore.Create(dir)
+	}
+	if err != nil {
+		return nil, err
+	}
+	j, err := start(ctx, dir, opts, true)
+	if err != nil {
+		return nil, err
+	}
+	_, err = j.submit(ctx, func(b *batch) (*Commit, error) {
+		if b.head.commit.Sequence > 0 {
+			return nil, errors.New("the store already holds a repository")
+		}
+		d := b.newDraft()
+		if err := d.put([]string{configFile}, blob); err != nil {
+			return nil, err
+		}
+		return b.commit(d, &Commit{Kind: KindInit, Subject: "Create the repository " + string(config.RsyncBase), Operator: operator}, nil)
+	})
+	if err != nil {
+		return nil, errors.Join(err, j.Close())
+	}
+	j.writeAllowedSigners(dir)
+	return j, nil
+}
+
+// Open opens the repository at dir. It never creates one.
+func Open(ctx context.Context, dir string, opts Options) (*Journal, error) {
+	j, err := start(ctx, dir, opts, false)
+	if err == nil && !opts.ReadOnly {
+		j.writeAllowedSigners(dir)
+	}
+	return j, err
+}
+
+// writeAllowedSigners makes "git verify-commit" work in the repository without
+// any set-up. Nothing of ours reads the file, so a failure is only logged.
+func (j *Journal) writeAllowedSigners(dir string) {
+	path := filepath.Join(dir, "allowed_signers")
+	line := "pubgit " + sshsig.FormatKey(j.Head().config.SigningKey) + "\n"
+	if old, _ := os.ReadFile(path); string(old) != line {
+		if err := durable.WriteFile(path, []byte(line), 0o644); err != nil {
+			j.log.Warn("git verify-commit will lack the server's key", "error", err)
+		}
+	}
+}
+
+func start(ctx context.Context, dir string, opts Options, fresh bool) (*Journal, error) {
+	store, err := objstore.Open(ctx, dir, opts.Options)
+	if err != nil {
+		return nil, err
+	}
+	j := newJournal(store, opts)
+	if opts.IndexDir != "" {
+		if err := j.index.open(opts.IndexDir); err != nil {
+			j.log.Warn("keeping the journal's index in memory", "error", err)
+		}
+	}
+	err = j.follow(ctx, store.Heads())
+	switch head := j.Head(); {
+	case err != nil || fresh:
+	case head.root == nil:
+		err = errors.New("it has no branch main")
+	case j.key != nil && !head.config.SigningKey.Equal(j.key.Public()):
+		err = errors.New("the signing key is not the one that this journal names")
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), j.index.close(), store.Close())
+	}
+	j.background.Go(j.sequence)
+	j.background.Go(j.saveIndexOften)
+	return j, nil
+}
+
+func (j *Journal) saveIndexOften() {
+	tick := time.NewTicker(indexSaveInterval)
+	defer tick.Stop()
+	for failing := false; ; {
+		select {
+		case <-j.closing:
+			return
+		case <-tick.C:
+		}
+		err := j.index.save()
+		if err != nil && !failing {
+			j.log.Warn("the journal's index stays in memory for now", "error", err)
+		}
+		failing = err != nil
+	}
+}
+
+// Close finishes the batch under way and releases the repository.
+func (j *Journal) Close() error { return j.closeOnce() }
+
+func (j *Journal) close() error {
+	close(j.closing)
+	j.background.Wait()
+	j.writeMu.Lock()
+	defer j.writeMu.Unlock()
+	if err := j.index.save(); err != nil {
+		j.log.Warn("the next start will index some commits again", "error", err)
+	}
+	return errors.Join(j.index.close(), j.store.Close())
+}
+
+// Store returns the journal's store, for reading.
+func (j *Journal) Store() *objstore.Store { return j.store }
+
+// Head returns the newest durable state.
+func (j *Journal) Head() *State { return j.view.Load().head }
+
+// Changed returns a channel that is closed when either branch next moves. Take
+// it before reading the state, so that no change is missed.
+func (j *Journal) Changed() <-chan struct{} { return j.view.Load().replaced }
+
+// publish shows readers a new view. The caller holds writeMu.
+func (j *Journal) publish(head *State, serial *Serial) {
+	close(j.view.Swap(&view{head, serial, make(chan struct{})}).replaced)
+}
+
+// Reload takes in the commits that another writer has made.
+func (j *Journal) Reload(ctx context.Context) error {
+	j.writeMu.Lock()
+	defer j.writeMu.Unlock()
+	select {
+	case <-j.closing:
+		return errClosed
+	default:
+		return j.reload(ctx)
+	}
+}
+
+var errClosed = fmt.Errorf("%w: it is closing", ErrUnavailable)
+
+func (j *Journal) reload(ctx context.Context) error {
+	heads, err := j.store.Reload(ctx)
+	if err == nil {
+		err = j.follow(ctx, heads)
+	}
+	if err == nil {
+		j.stale = false
+	}
+	return err
+}
+
+// headOf prefers a clone's own branch to the one it tracks.
+func headOf(heads objstore.Heads, b branch) objstore.ID {
+	if id, ok := heads[branchNames[b]]; ok {
+		return id
+	}
+	return heads["origin/"+branchNames[b]]
+}
+
+// follow brings the view and the index to heads. Starting, recovering from a
+// failed write and following another writer are all this.
+func (j *Journal) follow(ctx context.Context, heads objstore.Heads) error {
+	old := j.view.Load()
+	head, serial := old.head, old.serial
+	ids := [...]objstore.ID{headOf(heads, mainBranch), headOf(heads, rrdpBranch)}
+	var err error
+	if ids[mainBranch] != head.commit.ID {
+		if head, err = head.Advance(ids[mainBranch]); err != nil {
+			return err
+		}
+	}
+	if id := ids[rrdpBranch]; id.IsZero() {
+		serial = nil
+	} else if serial == nil || serial.Record != id {
+		if serial, err = j.readSerial(id); err != nil {
+			return err
+		}
+	}
+	if err := j.catchUp(ctx, ids); err != nil {
+		j.stale = true // the accounts may be partial, so nothing may be accepted
+		return err
+	}
+	if head != old.head || serial != old.serial {
+		j.publish(head, serial)
+	}
+	return nil
+}

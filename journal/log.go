@@ -1,0 +1,238 @@
+package journal
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"example.org/pubgit/internal/pack"
+	"example.org/pubgit/internal/when"
+	"example.org/pubgit/objstore"
+)
+
+// ErrUnknownRevision says that history has no such commit, serial or time.
+var ErrUnknownRevision = errors.New("unknown revision")
+
+func (t trees) readCommit(id objstore.ID) (*Commit, error) {
+	raw, err := t.store.ReadCommit(id)
+	if err != nil {
+		return nil, err
+	}
+	return decodeCommit(id, raw)
+}
+
+// ancestors returns the commits after base up to head, oldest first. A zero
+// base means all of them.
+func (t trees) ancestors(ctx context.Context, head, base objstore.ID) (ids []objstore.ID, err error) {
+	for id := head; id != base; {
+		if id.IsZero() {
+			return nil, errOtherHistory
+		}
+		raw, err := t.store.ReadCommit(id)
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			if len(ids) > 0 {
+				err = fmt.Errorf("the parent of commit %s: %w", ids[len(ids)-1], err)
+			}
+			return nil, err
+		}
+		_, parent, err := pack.CommitLinks(raw)
+		if err != nil {
+			return nil, fmt.Errorf("commit %s: %w", id, err)
+		}
+		ids, id = append(ids, id), objstore.ID(parent)
+	}
+	slices.Reverse(ids)
+	return ids, nil
+}
+
+// CommitAt returns the commit with a sequence number.
+func (j *Journal) CommitAt(sequence uint64) (*Commit, error) {
+	p, err := j.index.at(mainBranch, sequence)
+	if err != nil {
+		return nil, err
+	}
+	return j.readCommit(p.id)
+}
+
+// commitByID returns a commit of the branch main. The store may hold others,
+// from writes that failed.
+func (j *Journal) commitByID(id objstore.ID) (*Commit, error) {
+	c, err := j.readCommit(id)
+	if err == nil {
+		if p, _ := j.index.at(mainBranch, c.Sequence); p.id == id {
+			return c, nil
+		}
+	} else if !errors.Is(err, objstore.ErrNotFound) {
+		return nil, err
+	}
+	return nil, fmt.Errorf("%w: %s is not a commit of the branch main", ErrUnknownRevision, id)
+}
+
+// At returns the state that a commit left.
+func (j *Journal) At(id objstore.ID) (*State, error) {
+	head := j.Head()
+	if id == head.commit.ID {
+		return head, nil
+	}
+	c, err := j.commitByID(id)
+	if err != nil {
+		return nil, err
+	}
+	return head.successor(c, &entry{key: "/", id: c.tree})
+}
+
+// Advance returns the state that another commit left, sharing what s has read.
+// For a nearby commit, and for a state that will be kept, it beats [Journal.At].
+func (s *State) Advance(id objstore.ID) (*State, error) {
+	raw, err := s.store.ReadCommit(id)
+	if err != nil {
+		return nil, err
+	}
+	tree, _, err := pack.CommitLinks(raw)
+	if err != nil {
+		return nil, err
+	}
+	root, err := s.graft(s.root, &entry{key: "/", id: objstore.ID(tree)})
+	if err != nil {
+		return nil, err
+	}
+	// The format version comes first: a later one may write commits otherwise.
+	next, err := s.successor(&Commit{ID: id}, root)
+	if err == nil {
+		next.commit, err = decodeCommit(id, raw)
+	}
+	return next, err
+}
+
+// search returns the last sequence number of a branch for which before is true,
+// or 0. It must be true for some first commits and false for the rest.
+func (j *Journal) search(b branch, before func(position) (bool, error)) (uint64, error) {
+	lo, hi := uint64(0), j.index.length(b)
+	for lo < hi {
+		mid := hi - (hi-lo)/2
+		p, err := j.index.at(b, mid)
+		if err != nil {
+			return 0, err
+		}
+		if ok, err := before(p); err != nil {
+			return 0, err
+		} else if ok {
+			lo = mid
+		} else {
+			hi = mid - 1
+		}
+	}
+	return lo, nil
+}
+
+// SequenceAt returns the number of commits made up to and at t.
+func (j *Journal) SequenceAt(t time.Time) (uint64, error) {
+	return j.search(mainBranch, func(p position) (bool, error) { return p.time <= t.Unix(), nil })
+}
+
+var (
+	stepsPattern  = regexp.MustCompile(`(~[0-9]{0,18}|\^)$`)
+	prefixPattern = regexp.MustCompile(`^[0-9a-f]{4,40}$`)
+)
+
+// Resolve finds the commit that a revision names: an id or its prefix, "HEAD",
+// "serial:N" in the current session, or a time such as "2026-01-31T12:00Z" or
+// "2h ago", each with any number of "~N" and "^" after it.
+func (j *Journal) Resolve(revision string) (*Commit, error) {
+	name, back := strings.TrimSpace(revision), uint64(0)
+	for step := stepsPattern.FindString(name); step != ""; step = stepsPattern.FindString(name) {
+		n, err := strconv.ParseUint(step[1:], 10, 63)
+		if err != nil {
+			n = 1
+		}
+		name, back = strings.TrimSuffix(name, step), min(back+n, 1<<62)
+	}
+	c, err := j.resolveName(name)
+	switch {
+	case err != nil || back == 0:
+		return c, err
+	case back >= c.Sequence:
+		return nil, fmt.Errorf("%w: %.80q is before the first commit", ErrUnknownRevision, revision)
+	}
+	return j.CommitAt(c.Sequence - back)
+}
+
+func (j *Journal) resolveName(name string) (*Commit, error) {
+	lower := strings.ToLower(name)
+	if lower == "head" || lower == "main" {
+		return j.Head().commit, nil
+	}
+	if text, ok := strings.CutPrefix(lower, "serial:"); ok {
+		number, err := strconv.ParseUint(text, 10, 64)
+		if err != nil {
+			return nil, fmt.Errorf("%w: %.80q is not a serial number", ErrUnknownRevision, text)
+		}
+		return j.commitOfSerial(number)
+	}
+	if prefixPattern.MatchString(lower) {
+		return j.resolvePrefix(lower)
+	}
+	t, err := when.Parse(name, j.now())
+	if err != nil {
+		return nil, fmt.Errorf("%w: give a commit id, HEAD~N, serial:N or a time: %w", ErrUnknownRevision, err)
+	}
+	sequence, err := j.SequenceAt(t)
+	if err != nil {
+		return nil, err
+	} else if sequence == 0 {
+		return nil, fmt.Errorf("%w: %s is before the first commit", ErrUnknownRevision, t.Format(time.RFC3339))
+	}
+	return j.CommitAt(sequence)
+}
+
+func (j *Journal) resolvePrefix(prefix string) (found *Commit, err error) {
+	for _, id := range j.store.WithPrefix(prefix) {
+		c, err := j.commitByID(id)
+		switch {
+		case errors.Is(err, ErrUnknownRevision):
+		case err != nil:
+			return nil, err
+		case found != nil:
+			return nil, fmt.Errorf("%w: both %.12s and %.12s start with %s", ErrUnknownRevision, found.ID, id, prefix)
+		default:
+			found = c
+		}
+	}
+	if found == nil {
+		return nil, fmt.Errorf("%w: no commit starts with %s", ErrUnknownRevision, prefix)
+	}
+	return found, nil
+}
+
+// commitOfSerial falls back on the serials of an observed repository.
+func (j *Journal) commitOfSerial(number uint64) (*Commit, error) {
+	if head := j.Head().commit; head.Kind == KindObserved {
+		return j.observedSerial(head, number)
+	}
+	s, err := j.SerialByNumber(number)
+	if err != nil {
+		return nil, err
+	} else if s.Commit.IsZero() {
+		return nil, fmt.Errorf("%w: serial %d is from before the import", ErrUnknownRevision, number)
+	}
+	return j.commitByID(s.Commit)
+}
+
+func (j *Journal) observedSerial(head *Commit, number uint64) (*Commit, error) {
+	sequence, err := j.search(mainBranch, func(p position) (bool, error) {
+		c, err := j.readCommit(p.id)
+		return err == nil && (c.Source.Session != head.Source.Session || c.Source.Serial <= number), err
+	})
+	if err != nil {
+		return nil, err
+	}
+	if c, err := j.CommitAt(sequence); err != nil || (c.Source.Session == head.Source.Session && c.Source.Serial == number) {
+		return c, err
+	}
+	return nil, fmt.Errorf("%w: serial %d was not observed in the current session", ErrUnknownRevision, number)
+}

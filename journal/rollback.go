@@ -1,0 +1,165 @@
+package journal
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"example.org/pubgit/objstore"
+)
+
+// ErrPlanOutdated says that content changed between a rollback's plan and its
+// execution.
+var ErrPlanOutdated = errors.New("the content has changed since the rollback was previewed")
+
+// A RollbackPlan is what a rollback would do.
+type RollbackPlan struct {
+	// From is the state that was planned from, and To the one to go back to.
+	From, To *State
+	// Differences lead from From to the result. They cover only the URIs that
+	// have the same owner in both states.
+	Differences []Difference
+	// Publishers own the differences.
+	Publishers []Handle
+	// Skipped counts the differences left alone because their owner changed.
+	Skipped int
+	// Digest identifies the differences, for [Rollback].
+	Digest objstore.Hash
+}
+
+// PlanRollback plans the return of one publisher, or with "" of all, to the
+// content of the commit to.
+func (j *Journal) PlanRollback(to objstore.ID, publisher Handle) (*RollbackPlan, error) {
+	then, err := j.At(to)
+	if err != nil {
+		return nil, err
+	}
+	return planRollback(j.Head(), then, publisher)
+}
+
+func planRollback(now, then *State, publisher Handle) (*RollbackPlan, error) {
+	var base Base
+	if publisher != "" {
+		p, err := now.Publisher(publisher)
+		if err != nil {
+			return nil, err
+		}
+		if _, err := then.Publisher(publisher); err != nil {
+			return nil, fmt.Errorf("at commit %.12s: %w", then.commit.ID, err)
+		}
+		base = p.Base
+	}
+	ownersNow, err := now.registered()
+	if err != nil {
+		return nil, err
+	}
+	ownersThen, err := then.registered()
+	if err != nil {
+		return nil, err
+	}
+	plan := &RollbackPlan{From: now, To: then}
+	owners := map[Handle]bool{}
+	digest := sha256.New()
+	for d, err := range diffBelow(now, then, base) {
+		if err != nil {
+			return nil, err
+		}
+		owner, former := ownersNow.owner(d.URI), ownersThen.owner(d.URI)
+		if publisher != "" && owner != publisher && former != publisher {
+			continue
+		}
+		if owner != former || owner == "" || ownersNow.checkRoom(d.URI) != nil {
+			plan.Skipped++
+			continue
+		}
+		change, err := d.Change()
+		if err != nil {
+			return nil, err
+		}
+		fmt.Fprintln(digest, change.URI, change.OldHash, change.Hash)
+		plan.Differences, owners[owner] = append(plan.Differences, d), true
+	}
+	plan.Publishers = slices.Sorted(maps.Keys(owners))
+	digest.Sum(plan.Digest[:0])
+	return plan, nil
+}
+
+// A Rollback carries out a [RollbackPlan].
+type Rollback struct {
+	// To and Publisher are as for [Journal.PlanRollback].
+	To        objstore.ID
+	Publisher Handle
+	// Digest is the plan's. If the plan would now be another, nothing is done.
+	Digest objstore.Hash
+	// Freeze freezes the publishers whose content changes, in the same commit.
+	Freeze bool
+}
+
+// Rollback restores earlier content as a new commit. It returns [ErrNoChange] if
+// there is nothing to restore.
+func (j *Journal) Rollback(ctx context.Context, r Rollback, by Attribution) (*Commit, error) {
+	then, err := j.At(r.To)
+	if err != nil {
+		return nil, err
+	}
+	// This reads what the plan needs, so that the sequencer finds it in memory.
+	if _, err := planRollback(j.Head(), then, r.Publisher); err != nil {
+		return nil, err
+	}
+	return j.submit(ctx, func(b *batch) (*Commit, error) {
+		plan, err := planRollback(b.head, then, r.Publisher)
+		switch {
+		case err != nil:
+			return nil, err
+		case plan.Digest != r.Digest:
+			return nil, ErrPlanOutdated
+		case len(plan.Differences) == 0:
+			return nil, ErrNoChange
+		}
+		d := b.newDraft()
+		if err := d.restore(plan.Differences); err != nil {
+			return nil, err
+		}
+		if r.Freeze {
+			freeze := b.newFreeze(by)
+			if freeze.Reason = "rolled back"; by.Reason != "" {
+				freeze.Reason += ": " + oneLine(by.Reason)
+			}
+			if _, err := b.freeze(d, freeze, plan.Publishers); err != nil {
+				return nil, err
+			}
+		}
+		c := &Commit{Kind: KindRollback, Publisher: r.Publisher, Restores: r.To, Operator: by.Operator, Reason: by.Reason}
+		who := string(r.Publisher)
+		if r.Publisher == "" {
+			who, c.Affected = "all publishers", plan.Publishers
+		}
+		return b.commit(d, c, func(*State) error {
+			c.Subject = fmt.Sprintf("Roll back %s to %.12s: %s", who, r.To, summarize(c.Changes))
+			return nil
+		})
+	})
+}
+
+// restore makes the differences. Withdrawals go first, to clear the way for a
+// file that was a directory or the reverse.
+func (d *draft) restore(differences []Difference) error {
+	for _, withdrawals := range []bool{true, false} {
+		for _, diff := range differences {
+			if (diff.New == nil) != withdrawals {
+				continue
+			}
+			var file *entry
+			if diff.New != nil {
+				file = diff.New.file
+			}
+			if err := d.set(treePath(diff.URI), file); err != nil {
+				return fmt.Errorf("%s: %w", diff.URI, err)
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,275 @@
+package journal
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"iter"
+	"time"
+
+	"example.org/pubgit/objstore"
+)
+
+// The tree of a commit on the branch rrdp.
+const (
+	serialFile   = "serial.json"
+	snapshotFile = "snapshot.xml"
+	deltaFile    = "delta.xml"
+)
+
+// ErrSerialConflict says that another serial was recorded first.
+var ErrSerialConflict = errors.New("another serial has been recorded meanwhile")
+
+// A Serial records one RRDP serial, well enough to make its files again.
+type Serial struct {
+	Session string
+	Number  uint64
+	// Commit is the state that it publishes, and Sequence that commit's number.
+	// Both are zero for a delta imported with no state behind it.
+	Commit   objstore.ID
+	Sequence uint64
+	// Time is when it was made. Modified is its notification's Last-Modified.
+	Time, Modified time.Time
+	// Writer is the version of the XML writer that made its files.
+	Writer int
+	// OldestDelta is the first delta that its notification lists, or 0 for none.
+	OldestDelta uint64
+	// Snapshot is nil if Commit is zero. Delta is nil where a session starts.
+	Snapshot, Delta *SerialFile
+
+	// Record is its own commit on the branch rrdp. It is set when it is recorded.
+	Record objstore.ID
+	commit *Commit
+}
+
+// A SerialFile is a snapshot or a delta.
+type SerialFile struct {
+	// Path is relative to the RRDP base.
+	Path string        `json:"path"`
+	Hash objstore.Hash `json:"hash"`
+	Size int64         `json:"size"`
+	// Verbatim says that another server made the file, so the journal keeps it.
+	Verbatim bool `json:"verbatim,omitempty"`
+}
+
+type storedSerial struct {
+	Session     string      `json:"session"`
+	Number      uint64      `json:"serial"`
+	Commit      objstore.ID `json:"commit,omitzero"`
+	Sequence    uint64      `json:"sequence,omitempty"`
+	Time        time.Time   `json:"time"`
+	Modified    time.Time   `json:"last_modified"`
+	Writer      int         `json:"writer"`
+	OldestDelta uint64      `json:"oldest_delta,omitempty"`
+	Snapshot    *SerialFile `json:"snapshot,omitempty"`
+	Delta       *SerialFile `json:"delta,omitempty"`
+	// Chain ties the serial to its commit by SHA-256, as the id does by SHA-1.
+	Chain objstore.Hash `json:"chain,omitzero"`
+}
+
+func (t trees) readSerial(id objstore.ID) (*Serial, error) {
+	c, err := t.readCommit(id)
+	if err != nil {
+		return nil, err
+	}
+	s, _, err := t.serialOfCommit(c)
+	return s, err
+}
+
+func (t trees) serialOfCommit(c *Commit) (_ *Serial, chain objstore.Hash, err error) {
+	var s storedSerial
+	data, err := t.recordFile(c, serialFile)
+	if err == nil {
+		err = json.Unmarshal(data, &s)
+	}
+	if err != nil {
+		return nil, chain, fmt.Errorf("%s of commit %s: %w", serialFile, c.ID, err)
+	}
+	return &Serial{s.Session, s.Number, s.Commit, s.Sequence, s.Time, s.Modified, s.Writer, s.OldestDelta, s.Snapshot, s.Delta, c.ID, c}, s.Chain, nil
+}
+
+func (t trees) recordFile(c *Commit, name string) ([]byte, error) {
+	file, err := t.lookupKind(false, &entry{key: "/", id: c.tree}, name)
+	if err != nil {
+		return nil, err
+	} else if file == nil {
+		return nil, fmt.Errorf("%s: %w", name, objstore.ErrNotFound)
+	}
+	return t.bytes(file)
+}
+
+// LastSerial returns the newest serial, or nil. It must not be changed.
+func (j *Journal) LastSerial() *Serial { return j.view.Load().serial }
+
+// Serials returns the serials of every session, newest first.
+func (j *Journal) Serials() iter.Seq2[*Serial, error] {
+	return sequence(func(emit func(*Serial) error) (err error) {
+		for s := j.LastSerial(); s != nil && err == nil; {
+			if err = emit(s); err != nil || s.commit.Parent.IsZero() {
+				break
+			}
+			s, err = j.readSerial(s.commit.Parent)
+		}
+		return err
+	})
+}
+
+func (j *Journal) serialAt(position uint64) (*Serial, error) {
+	p, err := j.index.at(rrdpBranch, position)
+	if err != nil {
+		return nil, err
+	}
+	return j.readSerial(p.id)
+}
+
+// SerialByNumber returns a serial of the current session.
+func (j *Journal) SerialByNumber(number uint64) (*Serial, error) {
+	last := j.LastSerial()
+	if last != nil && number <= last.Number && last.Number-number < last.commit.Sequence {
+		s, err := j.serialAt(last.commit.Sequence - (last.Number - number))
+		if err != nil || (s.Session == last.Session && s.Number == number) {
+			return s, err
+		}
+	}
+	return nil, fmt.Errorf("%w: the current session has no serial %d", ErrUnknownRevision, number)
+}
+
+// SerialOf returns the first serial that covers the commit with a sequence
+// number, or nil if none does yet.
+func (j *Journal) SerialOf(sequence uint64) (*Serial, error) {
+	if last := j.LastSerial(); last == nil || last.Sequence < sequence {
+		return nil, nil
+	}
+	earlier, err := j.search(rrdpBranch, func(p position) (bool, error) {
+		s, err := j.readSerial(p.id)
+		return err == nil && s.Sequence < sequence, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return j.serialAt(earlier + 1)
+}
+
+// VerbatimFile returns the bytes of one of a serial's verbatim files.
+func (j *Journal) VerbatimFile(s *Serial, path string) ([]byte, error) {
+	return j.verbatimFile(s, path)
+}
+
+func (t trees) verbatimFile(s *Serial, path string) ([]byte, error) {
+	for name, f := range s.files() {
+		if f != nil && f.Verbatim && f.Path == path && s.commit != nil {
+			return t.recordFile(s.commit, name)
+		}
+	}
+	return nil, fmt.Errorf("serial %d keeps no file %q: %w", s.Number, path, objstore.ErrNotFound)
+}
+
+func (s *Serial) files() map[string]*SerialFile {
+	return map[string]*SerialFile{snapshotFile: s.Snapshot, deltaFile: s.Delta}
+}
+
+// follows checks what must hold between a serial and the one before it.
+func (s *Serial) follows(previous *Serial) error {
+	switch {
+	case s.Session == "" || s.Number == 0:
+		return errors.New("it has no session or no number")
+	case s.Commit.IsZero() != (s.Snapshot == nil):
+		return errors.New("it must have both a commit and a snapshot, or neither")
+	case previous == nil:
+	case s.Session == previous.Session && s.Number != previous.Number+1:
+		return fmt.Errorf("it does not follow serial %d", previous.Number)
+	case s.Sequence < previous.Sequence:
+		return errors.New("it publishes an earlier commit than the serial before it")
+	}
+	return nil
+}
+
+// RecordSerial makes next the serial after previous, durably, and returns it as
+// recorded. previous is nil for the first. verbatim has, by path, the bytes of
+// next's verbatim files. next.Sequence is taken from next.Commit.
+func (j *Journal) RecordSerial(ctx context.Context, previous *Serial, next Serial, verbatim map[string][]byte) (*Serial, error) {
+	if j.key == nil {
+		return nil, objstore.ErrReadOnly
+	}
+	d, err := j.serialDraft(&next, verbatim)
+	if err == nil {
+		err = next.follows(previous)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("serial %d: %w", next.Number, err)
+	}
+	j.writeMu.Lock()
+	defer j.writeMu.Unlock()
+	select {
+	case <-j.closing:
+		return nil, errClosed
+	default:
+	}
+	if err := j.ready(ctx); err != nil {
+		return nil, err
+	}
+	parent, last := new(Commit), j.LastSerial()
+	if (last == nil) != (previous == nil) || (last != nil && last.Record != previous.Record) {
+		return nil, ErrSerialConflict
+	} else if last != nil {
+		parent = last.commit
+	}
+	c := &Commit{
+		Kind: kindSerial, Parent: parent.ID, Sequence: parent.Sequence + 1, Time: j.timeAfter(parent.Time), tree: d.root.id,
+		Subject: fmt.Sprintf("Serial %d of session %s", next.Number, next.Session),
+	}
+	objects := j.store.NewBatch()
+	if _, c.files, err = d.listChanges(nil); err == nil {
+		err = d.putInto(objects)
+	}
+	if err != nil {
+		return nil, err
+	}
+	c.tidy()
+	c.ID = objects.PutCommit(c.encode(parent.Chain, j.key))
+	reloaded, err := j.move(context.WithoutCancel(ctx), objects, rrdpBranch, parent.ID, c.ID)
+	if err != nil {
+		return nil, err
+	}
+	next.Record, next.commit = c.ID, c
+	if !reloaded {
+		j.index.add(rrdpBranch, c)
+		j.publish(j.Head(), &next)
+	}
+	return &next, nil
+}
+
+// serialDraft completes s and returns its sealed tree.
+func (j *Journal) serialDraft(s *Serial, verbatim map[string][]byte) (*draft, error) {
+	published := new(Commit)
+	if head := j.Head().commit; s.Commit == head.ID {
+		published = head
+	} else if !s.Commit.IsZero() {
+		var err error
+		if published, err = j.commitByID(s.Commit); err != nil {
+			return nil, err
+		}
+	}
+	s.Sequence, s.Time, s.Modified = published.Sequence, s.Time.UTC(), s.Modified.UTC()
+	blob, err := jsonBlob(storedSerial{s.Session, s.Number, s.Commit, s.Sequence, s.Time, s.Modified, s.Writer, s.OldestDelta, s.Snapshot, s.Delta, published.Chain})
+	if err != nil {
+		return nil, err
+	}
+	d := &draft{trees: j.trees}
+	err = d.put([]string{serialFile}, blob)
+	for name, f := range s.files() {
+		if f != nil && f.Verbatim {
+			blob := objstore.NewBlob(verbatim[f.Path])
+			if blob.Hash() != f.Hash {
+				return nil, fmt.Errorf("the bytes given for %q do not have its hash", f.Path)
+			}
+			err = errors.Join(err, d.put([]string{name}, blob))
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	d.seal()
+	return d, nil
+}

@@ -1,0 +1,205 @@
+package objstore
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"golang.org/x/sync/errgroup"
+
+	"example.org/pubgit/internal/durable"
+	"example.org/pubgit/internal/pack"
+)
+
+// ErrCollision says that other bytes are already stored under a blob's git id.
+var ErrCollision = errors.New("a different object with the same SHA-1 is already stored")
+
+// A Batch collects the objects of one [Store.Commit]. It keeps references to
+// the bytes it is given. It is not safe for concurrent use.
+type Batch struct {
+	store   *Store
+	hashes  map[ID]Hash // zero for trees and commits
+	objects []batchObject
+	size    int64
+	staged  []*stagedPack
+}
+
+type batchObject struct {
+	id   ID
+	typ  pack.Type
+	data []byte
+}
+
+// NewBatch starts a batch, to be ended by [Store.Commit] or [Batch.Discard].
+func (s *Store) NewBatch() *Batch { return &Batch{store: s, hashes: map[ID]Hash{}} }
+
+// Put adds a blob, unless the store has it. [Store.Get] finds the blob once a
+// committed tree names it.
+func (b *Batch) Put(blob Blob) error {
+	if hash, ok := b.hashes[blob.id]; ok {
+		if hash != blob.hash {
+			return fmt.Errorf("object %s: %w", blob.hash, ErrCollision)
+		}
+		return nil
+	}
+	if p := b.store.packs.find(blob.id); p != nil {
+		defer p.Release()
+		_, stored, err := p.Read(pack.ID(blob.id))
+		if err != nil {
+			return err
+		}
+		if !bytes.Equal(stored, blob.data) {
+			return fmt.Errorf("object %s: %w", blob.hash, ErrCollision)
+		}
+		// "git gc" may have dropped the pack, and with it an unreachable blob.
+		if _, err := os.Stat(p.Stem + ".pack"); err == nil {
+			return nil
+		}
+	}
+	b.add(batchObject{blob.id, pack.Blob, blob.data}, blob.hash)
+	return nil
+}
+
+// PutTree adds a tree in git's encoding.
+func (b *Batch) PutTree(tree []byte) ID { return b.putGit(pack.Tree, tree) }
+
+// PutCommit adds a commit in git's encoding.
+func (b *Batch) PutCommit(commit []byte) ID { return b.putGit(pack.Commit, commit) }
+
+func (b *Batch) putGit(t pack.Type, data []byte) ID {
+	id := ID(pack.Sum(t, data))
+	if _, ok := b.hashes[id]; !ok {
+		b.add(batchObject{id, t, data}, Hash{})
+	}
+	return id
+}
+
+func (b *Batch) add(o batchObject, hash Hash) {
+	b.hashes[o.id] = hash
+	b.objects = append(b.objects, o)
+	b.size += int64(len(o.data))
+}
+
+// Size returns how many bytes the batch holds in memory.
+func (b *Batch) Size() int64 { return b.size }
+
+// Spill moves the batch's objects from memory to a temporary pack, so that a
+// batch can be larger than memory. They stay invisible until the commit.
+func (b *Batch) Spill() error {
+	if len(b.objects) == 0 {
+		return nil
+	}
+	sp, err := stageWritten(b.store.packs.dir, len(b.objects), nil, func(w *pack.Writer) error {
+		for _, o := range b.objects {
+			if err := w.PutRaw(pack.ID(o.id), o.typ, o.data); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	b.staged, b.objects, b.size = append(b.staged, sp), nil, 0
+	return nil
+}
+
+// Discard drops whatever the batch has not committed.
+func (b *Batch) Discard() {
+	for _, sp := range b.staged {
+		sp.discard()
+	}
+	b.staged, b.objects, b.size = nil, nil, 0
+}
+
+// AddPack checks a self-contained pack, such as [Store.Export] writes, and
+// stores it durably. It moves no branch.
+func (s *Store) AddPack(r io.Reader) error {
+	if s.lock == nil {
+		return ErrReadOnly
+	}
+	sp, err := stage(s.packs.dir, func(packFile, indexFile *durable.File) (pack.ID, error) {
+		size, err := io.Copy(packFile, r)
+		if err != nil {
+			return pack.ID{}, err
+		}
+		return pack.BuildIndex(indexFile, io.NewSectionReader(packFile, 0, size))
+	})
+	if err != nil {
+		return err
+	}
+	defer sp.discard()
+	_, release, err := s.packs.install(sp)
+	if err == nil {
+		release()
+		s.compactor.wake()
+	}
+	return err
+}
+
+// A stagedPack is a pack and its index, on disk under temporary names.
+type stagedPack struct {
+	files []*durable.File // the pack, then the index; nil once they are renamed
+	sum   pack.ID
+}
+
+func stage(dir string, write func(packFile, indexFile *durable.File) (pack.ID, error)) (_ *stagedPack, err error) {
+	sp := new(stagedPack)
+	defer func() {
+		if err != nil {
+			sp.discard()
+		}
+	}()
+	for range 2 {
+		f, err := durable.CreateTemp(dir, 0o444)
+		if err != nil {
+			return nil, err
+		}
+		sp.files = append(sp.files, f)
+	}
+	if sp.sum, err = write(sp.files[0], sp.files[1]); err != nil {
+		return nil, err
+	}
+	// Syncs that overlap share one commit of the file system's journal.
+	var syncs errgroup.Group
+	syncs.Go(sp.files[1].Sync)
+	if err := errors.Join(sp.files[0].Sync(), syncs.Wait(), sp.files[0].Close(), sp.files[1].Close()); err != nil {
+		return nil, err
+	}
+	return sp, nil
+}
+
+// stageWritten stages a pack of count objects that fill writes.
+func stageWritten(dir string, count int, read func(pack.ID) (pack.Type, []byte, error), fill func(*pack.Writer) error) (*stagedPack, error) {
+	return stage(dir, func(packFile, indexFile *durable.File) (pack.ID, error) {
+		w := pack.NewWriter(packFile, count, true, read)
+		if err := fill(w); err != nil {
+			return pack.ID{}, err
+		}
+		sum, err := w.Close()
+		if err != nil {
+			return sum, err
+		}
+		return sum, w.WriteIndex(indexFile)
+	})
+}
+
+// rename names the pack before the index, because git looks for indexes.
+func (sp *stagedPack) rename(stem string) error {
+	for i, ext := range []string{".pack", ".idx"} {
+		if err := durable.Rename(sp.files[i].Name(), stem+ext); err != nil {
+			return err
+		}
+	}
+	sp.files = nil
+	return nil
+}
+
+func (sp *stagedPack) discard() {
+	for _, f := range sp.files {
+		f.Discard()
+	}
+	sp.files = nil
+}

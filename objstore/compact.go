@@ -1,0 +1,248 @@
+package objstore
+
+import (
+	"context"
+	"math/bits"
+	"runtime"
+	"sync"
+	"time"
+
+	"example.org/pubgit/internal/pack"
+)
+
+// Packs are merged by tiers, so that a byte is rewritten only a few times and a
+// lookup searches only a few dozen indexes.
+const (
+	// rawFanIn commits' packs make a merge, or fewer with rawBytes between them.
+	rawFanIn = 32
+	rawBytes = 16 << 20
+	// tierFanIn packs of about one size make a merge.
+	tierFanIn = 8
+	// A pack of settledSize is never merged again, and no merge takes in much
+	// more. That bounds a merge's time, memory and extra disk space.
+	settledSize = 256 << 20
+	// Merges of packs under quickSize have a worker of their own, so that a
+	// long merge does not let commits' packs pile up.
+	quickSize = 1 << 20
+
+	retiredGrace = 5 * time.Second
+	retiredKeep  = 256
+	tidyInterval = 2 * time.Second
+)
+
+type compactor struct {
+	quick, slow chan struct{}
+	// Merges hold exclusive for reading, and Compact for writing.
+	exclusive sync.RWMutex
+}
+
+func (c *compactor) wake() {
+	for _, worker := range []chan struct{}{c.quick, c.slow} {
+		select {
+		case worker <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (s *Store) startCompactor(ctx context.Context) {
+	s.compactor.quick, s.compactor.slow = make(chan struct{}, 1), make(chan struct{}, 1)
+	s.background.Go(func() { s.mergeWhenWoken(ctx, s.compactor.quick, pickQuick) })
+	s.background.Go(func() { s.mergeWhenWoken(ctx, s.compactor.slow, pickSlow) })
+	s.background.Go(func() {
+		for sleep(ctx, tidyInterval) {
+			if err := s.tidy(ctx); err != nil && ctx.Err() == nil {
+				s.log.Warn("tidying packs failed", "error", err)
+			}
+		}
+	})
+}
+
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
+
+func (s *Store) mergeWhenWoken(ctx context.Context, woken <-chan struct{}, pick picker) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-woken:
+		}
+		s.compactor.exclusive.RLock()
+		merged, err := s.merge(ctx, pick)
+		s.compactor.exclusive.RUnlock()
+		if merged {
+			s.compactor.wake()
+			err = s.packs.sweep(retiredGrace, retiredKeep)
+		}
+		if err != nil && ctx.Err() == nil {
+			s.log.Warn("merging packs failed; it will be tried again", "error", err)
+			sleep(ctx, 5*tidyInterval)
+		}
+	}
+}
+
+// tidy deletes merged packs, and notices what stock git did to the others.
+func (s *Store) tidy(ctx context.Context) error {
+	s.compactor.exclusive.RLock()
+	defer s.compactor.exclusive.RUnlock()
+	defer s.compactor.wake()
+	packs, release := s.packs.hold()
+	for _, p := range packs {
+		p.Forget()
+	}
+	release()
+	if err := s.packs.scan(); err != nil {
+		return err
+	}
+	if _, err := s.merge(ctx, pickVanished); err != nil {
+		return err
+	}
+	return s.packs.sweep(retiredGrace, retiredKeep)
+}
+
+// Compact merges all that is worth merging, now. The store does enough of this
+// by itself; Compact is for the moment before a copy or a measurement.
+func (s *Store) Compact(ctx context.Context) error {
+	if s.lock == nil {
+		return ErrReadOnly
+	}
+	s.compactor.exclusive.Lock()
+	defer s.compactor.exclusive.Unlock()
+	err := s.packs.scan()
+	for _, pick := range []picker{pickVanished, pickAll} {
+		for merged := true; merged && err == nil; {
+			merged, err = s.merge(ctx, pick)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return s.packs.sweep(0, 0)
+}
+
+// A picker chooses the packs of a merge from those not in use.
+type picker func(idle []*livePack) []*livePack
+
+// upToSettled returns the first packs that match, up to about a settled pack's
+// worth, and their size.
+func upToSettled(idle []*livePack, match func(*livePack) bool) (picked []*livePack, size int64) {
+	for _, p := range idle {
+		if size < settledSize && len(picked) < 4*rawFanIn && !p.vanished && match(p) {
+			picked, size = append(picked, p), size+p.Size
+		}
+	}
+	return picked, size
+}
+
+func tier(size int64) int { return bits.Len64(uint64(size/(quickSize/tierFanIn))) / 3 }
+
+func pickTier(idle []*livePack, from, to int) []*livePack {
+	for t := from; t <= to; t++ {
+		picked, size := upToSettled(idle, func(p *livePack) bool {
+			return !p.Raw && p.Size < settledSize && tier(p.Size) == t
+		})
+		if len(picked) >= tierFanIn || size >= settledSize {
+			return picked
+		}
+	}
+	return nil
+}
+
+func pickQuick(idle []*livePack) []*livePack {
+	picked, size := upToSettled(idle, func(p *livePack) bool { return p.Raw && p.Size < rawBytes })
+	if len(picked) >= rawFanIn || size >= rawBytes {
+		return picked
+	}
+	return pickTier(idle, 0, tier(quickSize-1))
+}
+
+func pickSlow(idle []*livePack) []*livePack {
+	if picked, _ := upToSettled(idle, func(p *livePack) bool { return p.Raw && p.Size >= rawBytes }); picked != nil {
+		return picked
+	}
+	return pickTier(idle, tier(quickSize-1)+1, tier(settledSize))
+}
+
+func pickAll(idle []*livePack) []*livePack {
+	picked, _ := upToSettled(idle, func(p *livePack) bool { return p.Raw || p.Size < settledSize })
+	if len(picked) == 1 && !picked[0].Raw {
+		return nil
+	}
+	return picked
+}
+
+// pickVanished picks the packs that "git gc" deleted. We still have them open,
+// and their merge saves any object that it dropped: one that was unreachable
+// when it looked, because our commit was still under way.
+func pickVanished(idle []*livePack) (picked []*livePack) {
+	for _, p := range idle {
+		if p.vanished {
+			picked = append(picked, p)
+		}
+	}
+	return picked
+}
+
+// claim picks packs and keeps other merges from them until they are left.
+func (ps *packSet) claim(pick picker) (picked []*livePack, m pack.Merge) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	var idle []*livePack
+	for _, p := range ps.live {
+		if p.users == 0 {
+			idle = append(idle, p)
+		}
+	}
+	picked = pick(idle)
+	for _, p := range picked {
+		p.users++
+		m.Packs = append(m.Packs, p.Pack)
+	}
+	if len(picked) > 0 && picked[0].vanished {
+		for _, p := range ps.live {
+			if !p.vanished {
+				p.Hold()
+				m.Except = append(m.Except, p.Pack)
+			}
+		}
+	}
+	return picked, m
+}
+
+// merge replaces some packs by one. The old ones go only after the new one is
+// durable, so a crash at any point leaves at worst two copies.
+func (s *Store) merge(ctx context.Context, pick picker) (merged bool, err error) {
+	picked, m := s.packs.claim(pick)
+	if len(picked) == 0 {
+		return false, nil
+	}
+	defer s.packs.leave(picked)
+	for _, p := range m.Except {
+		defer p.Release()
+	}
+	count := m.Count()
+	if count == 0 {
+		s.packs.retire(picked, "")
+		return true, nil
+	}
+	// Yielding keeps a query from waiting out the scheduler's time slice.
+	sp, err := stageWritten(s.packs.dir, count, m.Read, func(w *pack.Writer) error { return m.CopyTo(ctx, w, runtime.Gosched) })
+	if err != nil {
+		return false, err
+	}
+	defer sp.discard()
+	paths, release, err := s.packs.install(sp)
+	if err != nil {
+		return false, err
+	}
+	defer release()
+	s.packs.retire(picked, paths[0])
+	return true, nil
+}

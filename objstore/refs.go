@@ -1,0 +1,194 @@
+package objstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"example.org/pubgit/internal/durable"
+)
+
+// Heads maps each branch to its commit.
+type Heads map[string]ID
+
+// A Move takes a branch to a new commit.
+type Move struct {
+	Branch   string
+	From, To ID
+	// Packs are the paths of the packs that hold what To adds to the branches.
+	Packs []string
+}
+
+// A CommitPoint is the one place where a write becomes final: the repository's
+// own refs, or a store that several machines share. The [Store] never calls two
+// of its methods at once.
+type CommitPoint interface {
+	// Load returns where the branches are, having given s, by [Store.AddPack],
+	// whatever they need beyond [Store.Heads].
+	Load(ctx context.Context, s *Store) (Heads, error)
+	// Advance durably makes the move if the branch is still at m.From. After
+	// an error the move may have been made or not.
+	Advance(ctx context.Context, m Move) error
+}
+
+// localRefs is the commit point of a repository on one disk. It takes git's
+// own lock files, so that stock git can work beside it.
+type localRefs struct{ gitDir string }
+
+func (r localRefs) headsDir() string { return filepath.Join(r.gitDir, "refs", "heads") }
+
+func (r localRefs) Load(context.Context, *Store) (Heads, error) {
+	heads := Heads{}
+	// "git pack-refs" writes packed-refs before it removes a loose ref, so
+	// reading in the opposite order misses none.
+	for dir, prefix := range map[string]string{"heads": "", "remotes/origin": "origin/"} {
+		entries, err := os.ReadDir(filepath.Join(r.gitDir, "refs", dir))
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+		for _, e := range entries {
+			name := e.Name()
+			if e.IsDir() || name == "HEAD" || strings.HasSuffix(name, ".lock") {
+				continue
+			}
+			id, err := readRef(filepath.Join(r.gitDir, "refs", dir, name))
+			if err == nil {
+				heads[prefix+name] = id
+			} else if !errors.Is(err, fs.ErrNotExist) {
+				return nil, err
+			}
+		}
+	}
+	packed, err := os.ReadFile(filepath.Join(r.gitDir, "packed-refs"))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	for line := range strings.Lines(string(packed)) {
+		hex, ref, _ := strings.Cut(strings.TrimSpace(line), " ")
+		name, ok := strings.CutPrefix(ref, "refs/heads/")
+		if !ok {
+			name, ok = strings.CutPrefix(ref, "refs/remotes/")
+		}
+		if _, loose := heads[name]; ok && !loose {
+			if heads[name], err = ParseID(hex); err != nil {
+				return nil, fmt.Errorf("packed-refs: %w", err)
+			}
+		}
+	}
+	return heads, nil
+}
+
+func readRef(path string) (ID, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return ID{}, err
+	}
+	id, err := ParseID(strings.TrimSpace(string(text)))
+	if err != nil {
+		return ID{}, fmt.Errorf("%s: %w", path, err)
+	}
+	return id, nil
+}
+
+func (r localRefs) Advance(ctx context.Context, m Move) error {
+	path := filepath.Join(r.headsDir(), m.Branch)
+	f, err := lockRef(path)
+	if err != nil {
+		return err
+	}
+	current, err := readRef(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		var heads Heads
+		heads, err = r.Load(ctx, nil)
+		current = heads[m.Branch]
+	}
+	if err == nil && current != m.From {
+		err = fmt.Errorf("it is at %s and not at %s: something else has moved it", current, m.From)
+	}
+	if err == nil {
+		_, err = f.Write([]byte(m.To.String() + "\n"))
+	}
+	if err != nil {
+		f.Discard()
+		return err
+	}
+	return f.Commit(path)
+}
+
+// refLockWait is how long a ref's lock may be held. Git holds one for
+// milliseconds, so an older one was left by a crash or by a failed removal.
+const refLockWait = 2 * time.Second
+
+func lockRef(path string) (*durable.File, error) {
+	for start := time.Now(); ; time.Sleep(5 * time.Millisecond) {
+		f, err := durable.Create(path+".lock", 0o644)
+		if !errors.Is(err, fs.ErrExist) {
+			return f, err
+		}
+		if time.Since(start) > refLockWait {
+			if err := durable.Remove(path + ".lock"); err != nil {
+				return nil, err
+			}
+		}
+	}
+}
+
+// recover removes the locks that a crash left. The caller has the store's lock.
+func (r localRefs) recover() error {
+	entries, err := os.ReadDir(r.headsDir())
+	if errors.Is(err, fs.ErrNotExist) {
+		// Copying tools drop the directory once git has packed the refs.
+		return durable.MkdirAll(r.headsDir(), 0o755)
+	}
+	for _, e := range entries {
+		if strings.HasSuffix(e.Name(), ".lock") {
+			err = errors.Join(err, durable.Remove(filepath.Join(r.headsDir(), e.Name())))
+		}
+	}
+	return err
+}
+
+func (r localRefs) sync() error { return durable.SyncDir(r.headsDir()) }
+
+// cachedPoint keeps the local refs in step with a commit point elsewhere.
+type cachedPoint struct {
+	truth CommitPoint
+	cache localRefs
+}
+
+func (c cachedPoint) Load(ctx context.Context, s *Store) (Heads, error) {
+	cached, err := c.cache.Load(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	if s.Heads() == nil {
+		s.setHeads(cached)
+	}
+	heads, err := c.truth.Load(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	// In name order, "main" moves before the "rrdp" that refers to it.
+	for _, branch := range slices.Sorted(maps.Keys(heads)) {
+		if heads[branch] != cached[branch] {
+			if err := c.cache.Advance(ctx, Move{Branch: branch, From: cached[branch], To: heads[branch]}); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return heads, nil
+}
+
+func (c cachedPoint) Advance(ctx context.Context, m Move) error {
+	if err := c.truth.Advance(ctx, m); err != nil {
+		return err
+	}
+	return c.cache.Advance(ctx, m)
+}

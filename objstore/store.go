@@ -1,0 +1,254 @@
+// Package objstore keeps bytes, addressed by SHA-256, in a bare git repository.
+//
+// Objects enter in a [Batch]. [Store.Commit] writes the batch as a pack, makes
+// it durable and only then moves a branch by compare-and-swap, so the branches
+// never name anything that a crash could lose. Small packs are merged in the
+// background. Nothing is ever deleted, equal bytes are stored once, and every
+// read is checked against its hash.
+//
+// The repository has git's standard SHA-1 format, which every git tool reads.
+// Those ids only link git's trees and commits: a blob that has a stored blob's
+// id but other bytes is refused.
+package objstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"example.org/pubgit/internal/durable"
+)
+
+var (
+	// ErrNotFound says that the store has no such object.
+	ErrNotFound = errors.New("no such object")
+	// ErrLocked says that another process has the store open for writing.
+	ErrLocked = errors.New("the repository is in use by another pubgit process")
+	// ErrReadOnly says that the store was opened only for reading.
+	ErrReadOnly = errors.New("the repository is open for reading only")
+)
+
+// Options configure [Open].
+type Options struct {
+	// ReadOnly opens any repository or clone without locking or changing it.
+	ReadOnly bool
+	// IndexDir holds the SHA-256 index. Without it, [Store.Get] fails.
+	IndexDir string
+	// CommitPoint, if set, decides where the branches are, and the repository
+	// is a cache of it.
+	CommitPoint CommitPoint
+	// Logger hears of background work that failed. Nil means slog's default.
+	Logger *slog.Logger
+}
+
+// A Store is an open repository. It is safe for concurrent use.
+type Store struct {
+	dir   string
+	log   *slog.Logger
+	lock  *os.File // nil if read-only
+	refs  localRefs
+	point CommitPoint
+	packs *packSet
+	index *hashIndex // nil without IndexDir
+
+	commitMu sync.Mutex // held while a branch moves or is reloaded
+	unsure   bool       // the last move's outcome is unknown
+
+	headsMu sync.Mutex
+	heads   Heads
+
+	compactor  compactor
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+const gitConfig = `[core]
+	repositoryformatversion = 0
+	bare = true
+[gc]
+	auto = 0
+[repack]
+	writeBitmaps = false
+[gpg "ssh"]
+	allowedSignersFile = allowed_signers
+`
+
+// Create makes an empty repository at dir, which must not exist.
+func Create(dir string) error {
+	if _, err := os.Lstat(dir); !errors.Is(err, fs.ErrNotExist) {
+		return errors.Join(fmt.Errorf("cannot create a repository at %s: it exists", dir), err)
+	}
+	for _, sub := range []string{"objects/pack", "objects/info", "refs/heads", "refs/tags"} {
+		if err := durable.MkdirAll(filepath.Join(dir, sub), 0o755); err != nil {
+			return err
+		}
+	}
+	if err := durable.WriteFile(filepath.Join(dir, "config"), []byte(gitConfig), 0o644); err != nil {
+		return err
+	}
+	return durable.WriteFile(filepath.Join(dir, "HEAD"), []byte("ref: refs/heads/main\n"), 0o644)
+}
+
+// Open opens the repository at dir. It never creates one.
+func Open(ctx context.Context, dir string, opts Options) (*Store, error) {
+	if _, err := os.Stat(filepath.Join(dir, ".git", "HEAD")); err == nil && opts.ReadOnly {
+		dir = filepath.Join(dir, ".git")
+	}
+	if _, err := os.Stat(filepath.Join(dir, "HEAD")); err != nil {
+		return nil, fmt.Errorf("%s is not a git repository: %w", dir, err)
+	}
+	s := &Store{dir: dir, log: opts.Logger, refs: localRefs{dir}, packs: &packSet{dir: filepath.Join(dir, "objects", "pack")}}
+	if s.log == nil {
+		s.log = slog.Default()
+	}
+	if s.point = s.refs; opts.CommitPoint != nil {
+		s.point = cachedPoint{opts.CommitPoint, s.refs}
+	}
+	var background context.Context
+	background, s.stop = context.WithCancel(context.Background())
+	if err := s.open(ctx, opts); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	if !opts.ReadOnly {
+		s.startCompactor(background)
+	}
+	if s.index != nil {
+		s.background.Go(func() { s.index.follow(background) })
+	}
+	return s, nil
+}
+
+func (s *Store) open(ctx context.Context, opts Options) (err error) {
+	if !opts.ReadOnly {
+		if s.lock, err = lock(s.dir); err != nil {
+			return err
+		}
+		if err := errors.Join(s.refs.recover(), s.packs.recover()); err != nil {
+			return err
+		}
+	}
+	s.unsure = true
+	if _, err := s.Reload(ctx); err != nil {
+		return err
+	}
+	if opts.IndexDir != "" {
+		s.index, err = openHashIndex(s, opts.IndexDir)
+	}
+	return err
+}
+
+func lock(dir string) (*os.File, error) {
+	// Locking the directory needs no file, so it works on a full disk.
+	f, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		_ = f.Close()
+		if errors.Is(err, unix.EWOULDBLOCK) {
+			err = ErrLocked
+		}
+		return nil, fmt.Errorf("%s: %w", dir, err)
+	}
+	return f, nil
+}
+
+// Close stops background work and releases the repository.
+func (s *Store) Close() (err error) {
+	s.stop()
+	s.background.Wait()
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
+	if s.index != nil {
+		err = s.index.db.Close()
+	}
+	s.packs.close()
+	if s.lock != nil {
+		// A child process may share the descriptor between its fork and exec.
+		err = errors.Join(err, unix.Flock(int(s.lock.Fd()), unix.LOCK_UN), s.lock.Close())
+		s.lock = nil
+	}
+	return err
+}
+
+// Heads returns where the branches were at the last commit or reload. A
+// clone's remote-tracking branches have names such as "origin/main".
+func (s *Store) Heads() Heads {
+	s.headsMu.Lock()
+	defer s.headsMu.Unlock()
+	return maps.Clone(s.heads)
+}
+
+func (s *Store) setHeads(heads Heads) {
+	s.headsMu.Lock()
+	defer s.headsMu.Unlock()
+	s.heads = Heads{}
+	maps.Copy(s.heads, heads)
+}
+
+// Reload asks the commit point where the branches are. It is the way on from a
+// failed [Store.Commit], and how a store follows another's writes.
+func (s *Store) Reload(ctx context.Context) (Heads, error) {
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
+	if s.unsure && s.lock != nil {
+		// A rename may have happened without its sync. What we are about to
+		// believe, and serve, must not be taken back by a power cut.
+		if err := errors.Join(s.packs.scan(), durable.SyncDir(s.packs.dir), s.refs.sync()); err != nil {
+			return nil, err
+		}
+	}
+	heads, err := s.point.Load(ctx, s)
+	if err == nil && s.lock == nil {
+		// The packs are listed after the branches, so they hold what those name.
+		err = s.packs.scan()
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.unsure = false
+	s.setHeads(heads)
+	return s.Heads(), nil
+}
+
+// Commit makes the batch durable and moves a branch from one commit to another.
+// from is zero for a new branch. After an error the branch may have moved or
+// not, and Commit refuses until [Store.Reload] has found out.
+func (s *Store) Commit(ctx context.Context, b *Batch, branch string, from, to ID) error {
+	defer b.Discard()
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
+	switch {
+	case s.lock == nil:
+		return ErrReadOnly
+	case s.unsure:
+		return errors.New("the outcome of an earlier write is unknown: reload first")
+	}
+	if err := b.Spill(); err != nil {
+		return err
+	}
+	s.unsure = true
+	// The compactor must not merge these away while the commit point reads them.
+	paths, release, err := s.packs.install(b.staged...)
+	if err != nil {
+		return err
+	}
+	defer s.compactor.wake()
+	defer release()
+	if err := s.point.Advance(ctx, Move{Branch: branch, From: from, To: to, Packs: paths}); err != nil {
+		return fmt.Errorf("moving branch %s: %w", branch, err)
+	}
+	s.unsure = false
+	heads := s.Heads()
+	heads[branch] = to
+	s.setHeads(heads)
+	return nil
+}

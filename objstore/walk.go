@@ -1,0 +1,139 @@
+package objstore
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"slices"
+
+	"example.org/pubgit/internal/pack"
+)
+
+// walk visits what each commit adds to its first parent, from head back to a
+// commit for which known is true. An object may be visited more than once.
+func (s *Store) walk(ctx context.Context, head ID, known func(ID) bool, visit func(pack.Type, pack.ID) error) error {
+	links := func(id pack.ID) (tree, parent pack.ID, err error) {
+		if id.IsZero() {
+			return tree, parent, nil
+		}
+		commit, err := s.ReadCommit(ID(id))
+		if err != nil {
+			return tree, parent, err
+		}
+		return pack.CommitLinks(commit)
+	}
+	id := pack.ID(head)
+	tree, parent, err := links(id)
+	for err == nil && !id.IsZero() && !known(ID(id)) {
+		var oldTree, grandparent pack.ID
+		if oldTree, grandparent, err = links(parent); err == nil {
+			err = visit(pack.Commit, id)
+		}
+		if err == nil {
+			err = s.walkTree(oldTree, tree, visit)
+		}
+		if err == nil {
+			err = ctx.Err()
+		}
+		id, tree, parent = parent, oldTree, grandparent
+	}
+	return err
+}
+
+// walkTree visits what is in tree and not at the same path in old.
+func (s *Store) walkTree(old, tree pack.ID, visit func(pack.Type, pack.ID) error) error {
+	if old == tree {
+		return nil
+	}
+	var before []byte
+	after, err := s.ReadTree(ID(tree))
+	if err == nil && !old.IsZero() {
+		before, err = s.ReadTree(ID(old))
+	}
+	if err == nil {
+		err = visit(pack.Tree, tree)
+	}
+	for err == nil && len(after) > 0 {
+		var e pack.TreeEntry
+		if e, after, err = pack.NextEntry(after); err != nil {
+			return fmt.Errorf("%s: %w", tree, err)
+		}
+		var was pack.ID
+		was, before = seek(before, e)
+		if e.IsDir() {
+			err = s.walkTree(was, e.ID, visit)
+		} else if was != e.ID {
+			err = visit(pack.Blob, e.ID)
+		}
+	}
+	return err
+}
+
+// seek finds the id of e's namesake in the sorted entries of tree, and returns
+// the entries that sort after it. Git sorts a few directories otherwise; those
+// are not found, and so are visited as if they were new.
+func seek(tree []byte, e pack.TreeEntry) (pack.ID, []byte) {
+	for {
+		old, rest, err := pack.NextEntry(tree)
+		order := bytes.Compare(old.Name, e.Name)
+		switch {
+		case err != nil || order > 0:
+			return pack.ID{}, tree
+		case order == 0 && old.IsDir() == e.IsDir():
+			return old.ID, rest
+		}
+		tree = rest
+	}
+}
+
+// Export writes a self-contained pack with all that the commits in wants need
+// beyond the commits in haves. History is taken to be linear. With no haves it
+// copies the whole store, which needs no walk.
+func (s *Store) Export(ctx context.Context, out io.Writer, wants, haves []ID) error {
+	var whole pack.Merge
+	var ids []pack.ID
+	if len(haves) == 0 {
+		packs, release := s.packs.hold()
+		defer release()
+		whole.Packs = packs
+		ids = slices.DeleteFunc(s.looseIDs(""), func(id pack.ID) bool {
+			return slices.ContainsFunc(packs, func(p *pack.Pack) bool { return p.Has(id) })
+		})
+	} else {
+		seen := map[pack.ID]bool{}
+		for _, id := range haves {
+			seen[pack.ID(id)] = true
+		}
+		for _, want := range wants {
+			err := s.walk(ctx, want, func(id ID) bool { return seen[pack.ID(id)] }, func(_ pack.Type, id pack.ID) error {
+				if !seen[id] {
+					seen[id], ids = true, append(ids, id)
+				}
+				return nil
+			})
+			if err != nil {
+				return err
+			}
+		}
+		slices.Reverse(ids)
+	}
+	w := pack.NewWriter(out, whole.Count()+len(ids), false, s.read)
+	if err := whole.CopyTo(ctx, w, func() {}); err != nil {
+		return err
+	}
+	for _, id := range ids {
+		t, data, err := s.read(id)
+		if err == nil {
+			err = w.Put(id, t, data)
+		}
+		if err == nil {
+			err = ctx.Err()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	_, err := w.Close()
+	return err
+}

@@ -1,0 +1,182 @@
+package cms
+
+import (
+	"cmp"
+	"crypto"
+	"crypto/rsa"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"example.org/pubgit/internal/ber"
+)
+
+// maxTrailer bounds certificates, CRLs and signer together. Real ones take
+// 2 to 4 KB; pkcs7 can allocate fifty times what it is given.
+const maxTrailer = 256 << 10
+
+// An Envelope is a signed message that has been taken apart but not verified.
+type Envelope struct {
+	version, digestAlgorithms, contentType ber.Value
+	content, certificates, crls, signers   ber.Value
+}
+
+// fields reads the values inside a constructed one. The first failure sticks.
+type fields struct {
+	rest []byte
+	err  *error
+}
+
+func (f *fields) optional(tag byte) (v ber.Value) {
+	if *f.err == nil && len(f.rest) > 0 && (f.rest[0] == tag || tag == tagOctets && f.rest[0] == tag|constructed) {
+		v, f.rest, *f.err = ber.Next(f.rest)
+	}
+	return v
+}
+
+func (f *fields) take(tag byte, name string) ber.Value {
+	v := f.optional(tag)
+	if v.Raw == nil && *f.err == nil {
+		*f.err = fmt.Errorf("no %s where it belongs", name)
+	}
+	return v
+}
+
+// enter takes the last value and goes on inside it.
+func (f *fields) enter(tag byte, name string) {
+	v := f.take(tag, name)
+	f.end(name)
+	f.rest = v.Contents
+}
+
+func (f *fields) end(name string) {
+	if len(f.rest) > 0 && *f.err == nil {
+		*f.err = fmt.Errorf("something follows the %s", name)
+	}
+}
+
+// Open takes a message apart, without copying it and without any arithmetic on
+// keys. maxDepth bounds the nesting of ASN.1; zero means 32.
+func Open(data []byte, maxDepth int) (*Envelope, error) {
+	if err := ber.Check(data, cmp.Or(maxDepth, ber.DefaultDepth)); errors.Is(err, ErrTooDeep) {
+		return nil, err
+	} else if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrMalformed, err)
+	}
+	var e Envelope
+	var err error
+	f := fields{data, &err}
+	f.enter(tagSequence, "ContentInfo")
+	if oid := f.take(tagOID, "content type"); err == nil && string(oid.Contents) != oidSignedData {
+		err = errors.New("its content type is not SignedData")
+	}
+	f.enter(tagContext0, "SignedData")
+	f.enter(tagSequence, "SignedData")
+	e.version = f.take(tagInteger, "version")
+	e.digestAlgorithms = f.take(tagSet, "digestAlgorithms")
+	inner := fields{f.take(tagSequence, "encapContentInfo").Contents, &err}
+	e.contentType = inner.take(tagOID, "eContentType")
+	inner.enter(tagContext0, "eContent")
+	e.content = inner.take(tagOctets, "eContent")
+	inner.end("eContent")
+	e.certificates = f.optional(tagContext0)
+	e.crls = f.optional(tagContext1)
+	e.signers = f.take(tagSet, "signerInfos")
+	f.end("signerInfos")
+	if err == nil {
+		err = e.content.Segments(func([]byte) {})
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrMalformed, err)
+	}
+	return &e, nil
+}
+
+// Peek returns a copy of at most the first n bytes of the content. Nothing
+// vouches for them.
+func (e *Envelope) Peek(n int) []byte {
+	var head []byte
+	e.eachPiece(func(piece []byte) { head = append(head, piece[:min(len(piece), n-len(head))]...) })
+	return head
+}
+
+func (e *Envelope) eachPiece(yield func([]byte)) {
+	_ = e.content.Segments(yield) // Open has seen this succeed
+}
+
+// Verify checks the envelope against the sender's BPKI trust anchor, a DER
+// certificate. Until the signature has proved good, the work it does is bounded
+// whatever the message's size.
+func (e *Envelope) Verify(anchor []byte, options VerifyOptions) (*Message, error) {
+	signer, err := e.profile()
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrProfile, err)
+	}
+	path, err := verifiedPath(anchor, e.certificates, e.crls)
+	if err != nil {
+		return nil, err
+	}
+	if signer.keyID != path.keyID {
+		return nil, fmt.Errorf("%w: the signer's key identifier is not that of the EE certificate", ErrProfile)
+	}
+	if err := rsa.VerifyPKCS1v15(path.key, crypto.SHA256, signer.digest[:], signer.signature); err != nil {
+		return nil, fmt.Errorf("%w the key of the EE certificate", ErrSignature)
+	}
+	hash := sha256.New()
+	e.eachPiece(func(piece []byte) { hash.Write(piece) })
+	if !slices.Equal(hash.Sum(nil), signer.contentDigest) {
+		return nil, fmt.Errorf("%w the content, which changed after it was signed", ErrSignature)
+	}
+	if options.Time.IsZero() {
+		options.Time = time.Now()
+	}
+	if err := path.current(options); err != nil {
+		return nil, err
+	}
+	content := e.content.Contents
+	if e.content.Tag&constructed != 0 {
+		content = make([]byte, 0, len(content))
+		e.eachPiece(func(piece []byte) { content = append(content, piece...) })
+	}
+	return &Message{Content: content, SigningTime: signer.time, Digest: signer.digest}, nil
+}
+
+// profile makes the checks of RFC 6492, section 3.1.2, step 1, that need no
+// certificate.
+func (e *Envelope) profile() (*signerInfo, error) {
+	switch {
+	case string(e.version.Contents) != "\x03":
+		return nil, errors.New("the version of SignedData is not 3")
+	case string(e.contentType.Contents) != oidXML:
+		return nil, errors.New("the content type is not id-ct-xml")
+	case len(e.certificates.Contents) == 0:
+		return nil, errors.New("it has no certificate")
+	case len(e.crls.Contents) == 0:
+		return nil, errors.New("it has no CRL")
+	case len(e.certificates.Raw)+len(e.crls.Raw)+len(e.signers.Raw) > maxTrailer:
+		return nil, fmt.Errorf("certificates, CRLs and signer take over %d bytes", maxTrailer)
+	}
+	var err error
+	algorithms := fields{e.digestAlgorithms.Contents, &err}
+	oid := algorithms.algorithm("digest algorithm")
+	algorithms.end("one digest algorithm")
+	if err != nil {
+		return nil, err
+	}
+	if oid != oidSHA256 {
+		return nil, errors.New("the digest algorithm is not SHA-256")
+	}
+	return parseSigner(e.signers)
+}
+
+// algorithm reads an AlgorithmIdentifier whose parameters are absent or, as
+// the RIPE NCC has them, NULL.
+func (f *fields) algorithm(name string) string {
+	inner := fields{f.take(tagSequence, name).Contents, f.err}
+	oid := inner.take(tagOID, name)
+	inner.optional(tagNull)
+	inner.end(name)
+	return string(oid.Contents)
+}

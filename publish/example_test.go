@@ -1,0 +1,54 @@
+package publish_test
+
+import (
+	"bytes"
+	"context"
+	"crypto/ed25519"
+	"fmt"
+	"log"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"time"
+
+	"example.org/pubgit/journal"
+	"example.org/pubgit/publish"
+	"example.org/pubgit/publish/cms"
+	"example.org/pubgit/publish/setup"
+)
+
+// Example runs a server and publishes to it. Its must panics on an error.
+func Example() {
+	ctx := context.Background()
+	newParty := func() (*cms.Identity, *cms.Signer) {
+		identity := must(cms.NewIdentity(must(cms.GenerateKey()), time.Now()))
+		return identity, must(cms.NewSigner(identity, must(cms.GenerateKey()), cms.SignerOptions{}))
+	}
+	repository, repositorySigner := newParty()
+	alice, aliceSigner := newParty()
+
+	// The server's side.
+	dir := must(os.MkdirTemp("", "example"))
+	defer os.RemoveAll(dir)
+	_, key, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		log.Panic(err)
+	}
+	config := journal.Config{RsyncBase: "rsync://rpki.example/repo/", Certificate: repository.Certificate.Raw}
+	j := must(journal.Create(ctx, filepath.Join(dir, "journal.git"), config, "operator", journal.Options{Key: key}))
+	defer j.Close()
+	publisher := journal.Publisher{Handle: "alice", Base: "rsync://rpki.example/repo/alice/", Certificate: alice.Certificate.Raw}
+	must(j.AddPublisher(ctx, publisher, journal.AdoptMoved, journal.Attribution{Operator: "operator"}))
+	server := httptest.NewServer(must(publish.NewHandler(j, repositorySigner, publish.HandlerOptions{})))
+	defer server.Close()
+
+	// The publisher's side, which would use setup.ParseRepositoryResponse.
+	client := publish.NewClient(aliceSigner, &setup.RepositoryResponse{
+		ServiceURI: server.URL + publish.PathPrefix + "alice", Base: string(publisher.Base), Anchor: repository.Certificate,
+	}, publish.ClientOptions{})
+	must(client.Sync(ctx, map[string][]byte{"route.roa": bytes.Repeat([]byte("x"), 500)}))
+	for _, object := range must(client.List(ctx)) {
+		fmt.Println(object.URI)
+	}
+	// Output: rsync://rpki.example/repo/alice/route.roa
+}

@@ -1,0 +1,126 @@
+package publish
+
+import (
+	"fmt"
+	"time"
+
+	"example.org/pubgit/internal/ber"
+	"example.org/pubgit/internal/xmlscan"
+)
+
+// Limits bound what a [Handler] accepts. Start from [DefaultLimits]. A refusal
+// names its limit by pubgit's flag for it: MaxPDUs is --max-pdus.
+type Limits struct {
+	MaxRequestBytes int64
+	MaxPDUs         int
+	MaxXMLDepth     int
+	MaxASN1Depth    int
+	// MinObjectBytes is the one limit that may be zero.
+	MinObjectBytes int64
+	MaxObjectBytes int64
+
+	// These four apply to each publisher whose registration has none of its own.
+	MaxPublisherObjects int64
+	MaxPublisherBytes   int64
+	// PublisherRate is in queries a second. Only authentic queries count.
+	PublisherRate  float64
+	PublisherBurst int
+
+	// MaxMemoryInFlight bounds the memory for all requests together. A quarter is
+	// for bodies that are not verified yet; those that do not fit go to disk.
+	MaxMemoryInFlight int64
+	// MaxSpoolBytes bounds those bodies on disk.
+	MaxSpoolBytes int64
+	// A request or reply must move at MinBodyRate bytes a second or better, over
+	// each period of BodyTimeout.
+	BodyTimeout time.Duration
+	MinBodyRate int64
+}
+
+// DefaultLimits returns limits that are well above the largest real use.
+func DefaultLimits() Limits {
+	return Limits{
+		MaxRequestBytes:     256 << 20,
+		MaxPDUs:             500_000,
+		MaxXMLDepth:         xmlscan.DefaultDepth,
+		MaxASN1Depth:        ber.DefaultDepth,
+		MinObjectBytes:      100,
+		MaxObjectBytes:      8_000_000,
+		MaxPublisherObjects: 1_000_000,
+		MaxPublisherBytes:   2 << 30,
+		PublisherRate:       5000,
+		PublisherBurst:      10_000,
+		MaxMemoryInFlight:   512 << 20,
+		MaxSpoolBytes:       2 << 30,
+		BodyTimeout:         30 * time.Second,
+		MinBodyRate:         8 << 10,
+	}
+}
+
+// A limit is the name of a flag.
+type limit string
+
+const (
+	limitRequest   limit = "max-request-bytes"
+	limitPDUs      limit = "max-pdus"
+	limitXMLDepth  limit = "max-xml-depth"
+	limitASN1Depth limit = "max-asn1-depth"
+	limitMinObject limit = "min-object-bytes"
+	limitMaxObject limit = "max-object-bytes"
+	limitObjects   limit = "max-publisher-objects"
+	limitBytes     limit = "max-publisher-bytes"
+	limitRate      limit = "publisher-rate"
+	limitBurst     limit = "publisher-burst"
+	limitMemory    limit = "max-memory-in-flight"
+	limitSpool     limit = "max-spool-bytes"
+	limitTimeout   limit = "body-timeout"
+	limitBodyRate  limit = "min-body-rate"
+)
+
+// Validate returns an error that names a limit under which nothing could work.
+func (l Limits) Validate() error {
+	for _, c := range []struct {
+		name  limit
+		sound bool
+		needs string
+	}{
+		{limitRequest, l.MaxRequestBytes > 0, "over 0"},
+		{limitPDUs, l.MaxPDUs > 0, "over 0"},
+		{limitXMLDepth, l.MaxXMLDepth >= 2, "2 or more"},
+		// Past the upper bound, the limit would not protect the stack.
+		{limitASN1Depth, l.MaxASN1Depth >= 10 && l.MaxASN1Depth <= 1000, "from 10 to 1000"},
+		{limitMaxObject, l.MaxObjectBytes > 0, "over 0"},
+		{limitMinObject, l.MinObjectBytes >= 0 && l.MinObjectBytes <= l.MaxObjectBytes, "from 0 to --" + string(limitMaxObject)},
+		{limitObjects, l.MaxPublisherObjects > 0, "over 0"},
+		{limitBytes, l.MaxPublisherBytes > 0, "over 0"},
+		{limitRate, l.PublisherRate > 0, "over 0"},
+		{limitBurst, l.PublisherBurst > 0, "over 0"},
+		{limitMemory, l.MaxMemoryInFlight >= 1<<20, "1 MiB or more"},
+		{limitSpool, l.MaxSpoolBytes > 0, "over 0"},
+		{limitTimeout, l.BodyTimeout > 0, "over 0"},
+		{limitBodyRate, l.MinBodyRate > 0, "over 0"},
+	} {
+		if !c.sound {
+			return fmt.Errorf("--%s must be %s", c.name, c.needs)
+		}
+	}
+	return nil
+}
+
+// stride is how much of a body must move in each BodyTimeout.
+func (l Limits) stride() int64 {
+	return int64(min(max(float64(l.MinBodyRate)*l.BodyTimeout.Seconds(), 1), 1<<40))
+}
+
+// A limitError is a refusal because of a limit.
+type limitError struct {
+	name limit
+	err  error
+}
+
+func (name limit) errorf(format string, args ...any) error {
+	return &limitError{name, fmt.Errorf(format, args...)}
+}
+
+func (e *limitError) Error() string { return fmt.Sprintf("%v (the server's --%s)", e.err, e.name) }
+func (e *limitError) Unwrap() error { return e.err }

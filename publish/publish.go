@@ -1,0 +1,69 @@
+// Package publish is the RPKI publication protocol, RFC 8181: a [Handler] that
+// records publishers' queries in a journal, and a [Client] for any server.
+//
+// The Handler also speaks version 3, from draft 06. A query that it cannot
+// decode as CMS gets a 4xx status, one that it cannot take now gets a 503, and
+// every other gets a signed reply with status 200. A query changes everything
+// it asks for or nothing, and success is reported only once that is durable.
+package publish
+
+import (
+	"fmt"
+	"strings"
+
+	"example.org/pubgit/internal/printable"
+)
+
+const (
+	mediaType = "application/rpki-publication"
+	// rpkidMediaType is what rpki.net's CA sends, and demands back.
+	rpkidMediaType = "application/x-rpki"
+)
+
+// An ErrorCode is the reason in a report_error PDU (RFC 8181, section 2.5).
+type ErrorCode string
+
+// The error codes of RFC 8181.
+const (
+	XMLError             ErrorCode = "xml_error"
+	PermissionFailure    ErrorCode = "permission_failure"
+	BadCMSSignature      ErrorCode = "bad_cms_signature"
+	ObjectAlreadyPresent ErrorCode = "object_already_present"
+	NoObjectPresent      ErrorCode = "no_object_present"
+	NoObjectMatchingHash ErrorCode = "no_object_matching_hash"
+	ConsistencyProblem   ErrorCode = "consistency_problem"
+	OtherError           ErrorCode = "other_error"
+)
+
+// An Error is a server's signed refusal of a query.
+type Error struct {
+	Code ErrorCode
+	// Text is the server's explanation, if it gave one.
+	Text string
+	// URI is that of the PDU at fault, if the server named one.
+	URI string
+}
+
+// Error is safe to print, whatever the server said.
+func (e *Error) Error() string {
+	s := "the server refused the query with " + string(e.Code)
+	if e.URI != "" && !strings.Contains(e.Text, e.URI) {
+		s += " at " + e.URI
+	}
+	if e.Text != "" {
+		s += ": " + e.Text
+	}
+	return printable.Excerpt(s, 4000)
+}
+
+// A StatusError is a refusal at the HTTP level. Nothing vouches for it.
+type StatusError struct {
+	Status int
+	// Text is the start of the response's body.
+	Text string
+}
+
+// Error is safe to print, whatever the server said.
+func (e *StatusError) Error() string {
+	return strings.TrimSuffix(fmt.Sprintf("HTTP status %d: %s", e.Status, printable.Line(e.Text)), ": ")
+}

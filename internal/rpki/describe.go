@@ -1,12 +1,12 @@
 package rpki
 
 import (
-	"crypto/sha256"
 	"fmt"
 	"strings"
 	"time"
 
 	"example.org/pubgit/internal/printable"
+	"example.org/pubgit/objstore"
 )
 
 // Unvalidated is the caution that goes with any showing of decoded objects.
@@ -16,14 +16,14 @@ const Unvalidated = "These are published contents, not validated ones."
 // and the object they hold or why they hold none.
 type Description struct {
 	Object
-	Size    int    `json:"size"`
-	Hash    Hash   `json:"hash"`
-	Problem string `json:"problem,omitempty"`
+	Size    int           `json:"size"`
+	Hash    objstore.Hash `json:"hash"`
+	Problem string        `json:"problem,omitempty"`
 }
 
 // Describe decodes data as far as it can.
 func Describe(data []byte) *Description {
-	d := &Description{Object: Object{Kind: KindUnknown}, Size: len(data), Hash: sha256.Sum256(data)}
+	d := &Description{Object: Object{Kind: KindUnknown}, Size: len(data), Hash: objstore.Sum(data)}
 	if o, err := Decode(data); err != nil {
 		d.Problem = printable.Excerpt(err.Error(), 200)
 	} else {

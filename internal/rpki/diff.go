@@ -34,10 +34,10 @@ func (s *statements) add(e Effect, format string, args ...any) {
 // list says which items were lost and gained, after the words that name whose
 // they are.
 func (s *statements) list(whose, what string, before, after []string) {
-	for _, item := range missing(before, after) {
+	for _, item := range Missing(before, after) {
 		s.add(Lost, "%s lost %s%s", whose, what, item)
 	}
-	for _, item := range missing(after, before) {
+	for _, item := range Missing(after, before) {
 		s.add(Gained, "%s gained %s%s", whose, what, item)
 	}
 }
@@ -65,7 +65,7 @@ func (s *statements) whole(e Effect, d *Description) {
 		s.payloads(e, d.ROA.Payloads)
 	case d.Kind == KindASPA:
 		for _, p := range d.ASPA.Providers {
-			s.add(e, "%s %s provider %s", d.ASPA.Customer, e, p)
+			*s = append(*s, p.Statement(d.ASPA.Customer, e))
 		}
 	case e == Lost:
 		s.add(e, "was %s", d.Summary())
@@ -85,11 +85,16 @@ func (p Payload) Statement(e Effect) Statement {
 	return Statement{e, fmt.Sprintf("%s %s %s max %d", p.ASN, e, p.Prefix, p.MaxLength)}
 }
 
+// Statement says that a customer gained or lost the provider.
+func (p Provider) Statement(customer ASN, e Effect) Statement {
+	return Statement{e, fmt.Sprintf("%s %s provider %s", customer, e, p)}
+}
+
 func (s *statements) replaced(before, after *Description) {
 	switch after.Kind {
 	case KindROA:
-		s.payloads(Lost, missing(before.ROA.Payloads, after.ROA.Payloads))
-		s.payloads(Gained, missing(after.ROA.Payloads, before.ROA.Payloads))
+		s.payloads(Lost, Missing(before.ROA.Payloads, after.ROA.Payloads))
+		s.payloads(Gained, Missing(after.ROA.Payloads, before.ROA.Payloads))
 	case KindManifest:
 		s.manifest(before.Manifest, after.Manifest)
 	case KindCRL:
@@ -152,10 +157,10 @@ func (s *statements) crl(before, after *CRL) {
 		return all
 	}
 	old, now := serials(before), serials(after)
-	for _, serial := range missing(now, old) {
+	for _, serial := range Missing(now, old) {
 		s.add(Lost, "serial %s revoked", serial)
 	}
-	for _, serial := range missing(old, now) {
+	for _, serial := range Missing(old, now) {
 		s.add(Changed, "serial %s no longer listed", serial)
 	}
 }
@@ -177,8 +182,8 @@ func (s *statements) certificate(kind Kind, before, after *Certificate) {
 	}
 }
 
-// missing returns the items of all that are not in others, in their order.
-func missing[T comparable](all, others []T) []T {
+// Missing returns the items of all that are not in others, in their order.
+func Missing[T comparable](all, others []T) []T {
 	known := make(map[T]struct{}, len(others))
 	for _, item := range others {
 		known[item] = struct{}{}

@@ -9,6 +9,8 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"example.org/pubgit/objstore"
 )
 
 // A Number is a manifest's or a CRL's number, in decimal. It can have 20
@@ -38,8 +40,8 @@ type Manifest struct {
 
 // A File is an entry of a manifest.
 type File struct {
-	Name string `json:"name"`
-	Hash Hash   `json:"hash"`
+	Name string        `json:"name"`
+	Hash objstore.Hash `json:"hash"`
 }
 
 func parseManifest(der []byte) (*Manifest, error) {
@@ -87,7 +89,7 @@ func parseFiles(list cryptobyte.String) ([]File, bool) {
 		}
 		start := names.Len()
 		names.Write(name)
-		files[i] = File{names.String()[start:], Hash(hash[1:])}
+		files[i] = File{names.String()[start:], objstore.Hash(hash[1:])}
 	}
 	return files, true
 }

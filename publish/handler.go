@@ -33,8 +33,9 @@ type HandlerOptions struct {
 	// disk, not in memory. Empty means [os.TempDir].
 	SpoolDir string
 	// Check returns the Check of a publisher's [journal.Query], or nil for none.
-	// An error from that is answered with consistency_problem.
-	Check func(*journal.Publisher) func(before, after *journal.State, changes []journal.Change) ([]journal.Flag, error)
+	// It may do slow work on the PDUs, which that must not. An error from that
+	// is answered with consistency_problem.
+	Check func(*journal.Publisher, []journal.PDU) func(before, after *journal.State, changes []journal.Change) ([]journal.Flag, error)
 	// Observe is told of each request, just before its response is sent. It is
 	// called concurrently, and must be quick.
 	Observe func(Outcome)

@@ -62,7 +62,7 @@ type checkFunc = func(before, after *journal.State, changes []journal.Change) ([
 
 func TestErrorCodes(t *testing.T) {
 	s := newServer(t)
-	s.options.Check = func(*journal.Publisher) checkFunc {
+	s.options.Check = func(*journal.Publisher, []journal.PDU) checkFunc {
 		return func(_, _ *journal.State, changes []journal.Change) ([]journal.Flag, error) {
 			if changes[0].URI.Name() == "stray" {
 				return nil, errors.New("stray is on no manifest")

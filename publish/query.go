@@ -59,7 +59,7 @@ func (x *exchange) query(message *cms.Message) (reply []byte, err error) {
 			Objects: cmp.Or(x.publisher.MaxObjects, x.limits.MaxPublisherObjects),
 			Bytes:   cmp.Or(x.publisher.MaxBytes, x.limits.MaxPublisherBytes),
 		},
-		Check: x.check(),
+		Check: x.check(pdus),
 	})
 	if x.outcome.Commit != nil || errors.Is(err, journal.ErrReplay) {
 		a.spend(message)
@@ -114,11 +114,11 @@ func (x *exchange) convert(in []pubmsg.PDU) ([]journal.PDU, error) {
 }
 
 // check marks the errors of the operator's check as its own.
-func (x *exchange) check() func(before, after *journal.State, changes []journal.Change) ([]journal.Flag, error) {
+func (x *exchange) check(pdus []journal.PDU) func(before, after *journal.State, changes []journal.Change) ([]journal.Flag, error) {
 	if x.options.Check == nil {
 		return nil
 	}
-	check := x.options.Check(x.publisher)
+	check := x.options.Check(x.publisher, pdus)
 	if check == nil {
 		return nil
 	}

@@ -1,0 +1,47 @@
+package main
+
+import (
+	"strings"
+
+	"example.org/pubgit/internal/node"
+)
+
+func init() {
+	register(command{name: "init", group: groupServer, help: "Make a new repository.", grammar: &initCmd{}})
+}
+
+type initCmd struct {
+	RsyncBase   string `required:"" placeholder:"URI" help:"Where rsync serves the repository, with its module."`
+	RRDPBase    string `name:"rrdp-base" required:"" placeholder:"URL" help:"Where validators find notification.xml."`
+	ServiceBase string `required:"" placeholder:"URL" help:"Where publishers reach the server."`
+}
+
+func (*initCmd) Help() string {
+	return `The three addresses go into every publisher's certificates, so choose them for good.
+
+Example:
+
+    pubgit init --data /var/lib/pubgit \
+      --rsync-base rsync://rsync.example.net/repo/ \
+      --rrdp-base https://rrdp.example.net/rrdp/ \
+      --service-base https://publish.example.net/`
+}
+
+func (c *initCmd) Run(e *env) error {
+	dir, err := e.dir()
+	if err != nil {
+		return err
+	}
+	plan := node.Plan{RsyncBase: c.RsyncBase, RRDPBase: c.RRDPBase, ServiceBase: c.ServiceBase, Operator: e.by("").Operator}
+	if _, err := plan.Config(); err != nil {
+		return usageError(err.Error())
+	}
+	if err := node.Create(e.ctx, dir, plan); err != nil {
+		return err
+	}
+	if strings.HasPrefix(c.RRDPBase, "http:") {
+		e.say("warning: the RRDP base is not https, so validators and Krill will refuse it")
+	}
+	e.say("Made a repository in " + string(dir) + `. Back up its keys, then run "pubgit serve" and "pubgit publisher add".`)
+	return nil
+}

@@ -1,0 +1,148 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/url"
+	"os"
+	"strings"
+	"time"
+
+	"example.org/pubgit/internal/durable"
+	"example.org/pubgit/internal/settings"
+	"example.org/pubgit/journal"
+	"example.org/pubgit/publish/cms"
+)
+
+// A Plan describes a new repository.
+type Plan struct {
+	// The bases are as typed: their final slashes are optional.
+	RsyncBase, RRDPBase, ServiceBase string
+	Operator                         string
+	// Identity, if set, is taken over in place of a new one.
+	Identity *cms.Identity
+	// Fill, if set, adds to the journal before the directory becomes a repository.
+	Fill func(*journal.Journal) error
+}
+
+// ServicePath is what follows the service base in a publisher's URL, before its
+// handle. It is Krill's, so that publishers can move here unawares.
+const ServicePath = "rfc8181/"
+
+// Config checks the plan's bases and puts them in their stored form.
+func (p Plan) Config() (c journal.Config, err error) {
+	if c.RsyncBase, err = journal.ParseBase(p.RsyncBase); err != nil {
+		return c, fmt.Errorf("the rsync base: %w", err)
+	}
+	if c.RRDPBase, err = parseWebBase(strings.TrimSuffix(p.RRDPBase, "/notification.xml")); err != nil {
+		return c, fmt.Errorf("the RRDP base: %w", err)
+	}
+	if c.ServiceBase, err = parseWebBase(p.ServiceBase); err != nil {
+		return c, fmt.Errorf("the service base: %w", err)
+	}
+	if strings.HasSuffix(c.ServiceBase, "/"+ServicePath) {
+		c.ServiceBase = strings.TrimSuffix(c.ServiceBase, ServicePath)
+	}
+	return c, nil
+}
+
+func parseWebBase(s string) (string, error) {
+	s = strings.TrimSuffix(s, "/") + "/"
+	u, err := url.Parse(s)
+	switch {
+	case err != nil:
+		return "", err
+	case (u.Scheme != "https" && u.Scheme != "http") || u.Hostname() == "":
+		return "", fmt.Errorf("%q is not an https or http URL", s)
+	case u.User != nil || u.String() != s || strings.ContainsAny(s, `?#%&'"<>`) || strings.Contains(u.Path, "/.") || strings.Contains(u.Path, "//"):
+		return "", fmt.Errorf("%q must be only a lower-case scheme, a host and a plain path", s)
+	}
+	return s, nil
+}
+
+// Create makes a repository in dir, which may exist but must not hold one. The
+// journal gets its name last, so an unfinished directory is never taken for a
+// repository, and a failure leaves nothing behind.
+func Create(ctx context.Context, dir Dir, p Plan) (err error) {
+	config, err := p.Config()
+	if err != nil {
+		return err
+	}
+	keys, err := p.newKeys(&config)
+	if err != nil {
+		return err
+	}
+	return Build(dir, func(gitDir string) error {
+		if err := keys.Save(dir.Keys()); err != nil {
+			return err
+		}
+		j, err := journal.Create(ctx, gitDir, config, p.Operator, journal.Options{Key: keys.Journal})
+		if err != nil {
+			return err
+		}
+		if p.Fill != nil {
+			err = p.Fill(j)
+		}
+		return errors.Join(err, j.Close())
+	})
+}
+
+func (p Plan) newKeys(config *journal.Config) (keys *Keys, err error) {
+	identity := p.Identity
+	if identity != nil {
+		keys, err = NewKeys(identity.Key)
+	} else if keys, err = NewKeys(nil); err == nil {
+		identity, err = cms.NewIdentity(keys.Anchor, time.Now())
+	}
+	if err != nil {
+		return nil, err
+	}
+	config.Certificate = identity.Certificate.Raw
+	return keys, nil
+}
+
+// Build is the frame of [Create], for other ways to come by a repository. fill
+// must make a git repository at gitDir, and may write the keys and the settings.
+func Build(dir Dir, fill func(gitDir string) error) (err error) {
+	missing := func(path string) bool {
+		_, err := os.Lstat(path)
+		return errors.Is(err, fs.ErrNotExist)
+	}
+	if !missing(dir.Journal()) {
+		return fmt.Errorf("%s already holds a repository, or cannot be read", dir)
+	}
+	if !missing(dir.Keys()) {
+		return fmt.Errorf("%s has keys but no journal: restore the journal, or move %s away to start anew", dir, dir.Keys())
+	}
+	unfinished := dir.Journal() + ".new"
+	settingsFile := settings.Path(string(dir))
+	made := []string{unfinished, dir.Keys()}
+	for _, path := range []string{dir.Run(), settingsFile, string(dir)} {
+		if missing(path) {
+			made = append(made, path)
+		}
+	}
+	defer func() {
+		for i := 0; err != nil && i < len(made); i++ {
+			_ = durable.RemoveAll(made[i])
+		}
+	}()
+	if err := errors.Join(durable.MkdirAll(dir.Run(), 0o700), durable.RemoveAll(unfinished)); err != nil {
+		return err
+	}
+	if err := fill(unfinished); err != nil {
+		return err
+	}
+	if missing(settingsFile) {
+		if err := durable.WriteFile(settingsFile, settings.Template(), 0o644); err != nil {
+			return err
+		}
+	}
+	made = append([]string{dir.Journal()}, made...)
+	if err := durable.Rename(unfinished, dir.Journal()); err != nil {
+		return err
+	}
+	return durable.SyncDir(string(dir))
+}

@@ -1,0 +1,94 @@
+package node
+
+import (
+	"crypto"
+	"crypto/ed25519"
+	"crypto/rsa"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sync/errgroup"
+
+	"example.org/pubgit/internal/durable"
+	"example.org/pubgit/publish/cms"
+)
+
+// The files in the keys folder, each a PKCS #8 key in PEM.
+const (
+	journalKeyFile = "journal.key"
+	anchorKeyFile  = "bpki-ta.key"
+	replyKeyFile   = "bpki-ee.key"
+)
+
+// Keys are a repository's private keys.
+type Keys struct {
+	// Journal signs commits.
+	Journal ed25519.PrivateKey
+	// Anchor is the key of the BPKI trust anchor that publishers know.
+	Anchor *rsa.PrivateKey
+	// Reply signs replies, under certificates that Anchor issues.
+	Reply *rsa.PrivateKey
+}
+
+// NewKeys makes keys. anchor is used if it is not nil.
+func NewKeys(anchor *rsa.PrivateKey) (*Keys, error) {
+	k := &Keys{Anchor: anchor}
+	var g errgroup.Group
+	g.Go(func() (err error) { _, k.Journal, err = ed25519.GenerateKey(nil); return err })
+	g.Go(func() (err error) { k.Reply, err = cms.GenerateKey(); return err })
+	if anchor == nil {
+		g.Go(func() (err error) { k.Anchor, err = cms.GenerateKey(); return err })
+	}
+	return k, g.Wait()
+}
+
+// Save writes the keys to a folder that only its owner can read.
+func (k *Keys) Save(dir string) error {
+	if err := durable.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	for name, key := range map[string]crypto.Signer{journalKeyFile: k.Journal, anchorKeyFile: k.Anchor, replyKeyFile: k.Reply} {
+		der, err := x509.MarshalPKCS8PrivateKey(key)
+		if err == nil {
+			err = durable.WriteFile(filepath.Join(dir, name), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), 0o600)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// LoadKeys reads what [Keys.Save] wrote.
+func LoadKeys(dir string) (*Keys, error) {
+	k := new(Keys)
+	if err := errors.Join(loadKey(dir, journalKeyFile, &k.Journal), loadKey(dir, anchorKeyFile, &k.Anchor), loadKey(dir, replyKeyFile, &k.Reply)); err != nil {
+		return nil, fmt.Errorf("reading the private keys: %w", err)
+	}
+	return k, nil
+}
+
+func loadKey[K ed25519.PrivateKey | *rsa.PrivateKey](dir, name string, key *K) error {
+	path := filepath.Join(dir, name)
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	block, _ := pem.Decode(text)
+	if block == nil {
+		return fmt.Errorf("%s is not PEM", path)
+	}
+	parsed, err := x509.ParsePKCS8PrivateKey(block.Bytes)
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	var ok bool
+	if *key, ok = parsed.(K); !ok {
+		return fmt.Errorf("%s holds the wrong type of key", path)
+	}
+	return nil
+}

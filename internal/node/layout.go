@@ -1,0 +1,46 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+// A Dir is a data directory.
+type Dir string
+
+func (d Dir) join(name ...string) string {
+	return filepath.Join(append([]string{string(d)}, name...)...)
+}
+
+// Journal returns the path of the git repository.
+func (d Dir) Journal() string { return d.join("journal.git") }
+
+// Keys returns the folder of private keys.
+func (d Dir) Keys() string { return d.join("keys") }
+
+// Index returns the folder of rebuildable indexes.
+func (d Dir) Index() string { return d.join("index") }
+
+// RRDP returns the folder of RRDP files.
+func (d Dir) RRDP() string { return d.join("rrdp") }
+
+// Rsync returns the folder of rsync trees.
+func (d Dir) Rsync() string { return d.join("rsync") }
+
+// Run returns the private folder of a running server's socket and spool.
+func (d Dir) Run() string { return d.join("run") }
+
+// ErrNoRepository says that a directory was never initialised, or is not mounted.
+var ErrNoRepository = errors.New("no pubgit repository")
+
+// Check returns [ErrNoRepository] unless the directory holds a journal.
+func (d Dir) Check() error {
+	_, err := os.Stat(d.Journal())
+	if errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf(`%w in %s: check --data and that its disk is mounted; only "pubgit init" makes a new one`, ErrNoRepository, d)
+	}
+	return err
+}

@@ -1,0 +1,90 @@
+package publishers
+
+import (
+	"cmp"
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"time"
+
+	"example.org/pubgit/internal/admin"
+	"example.org/pubgit/internal/node"
+	"example.org/pubgit/journal"
+	"example.org/pubgit/publish/cms"
+	"example.org/pubgit/publish/setup"
+)
+
+// AddRequest registers the sender of a publisher_request.
+type AddRequest struct {
+	XML []byte
+	// Handle and Base, if set, replace what the request and its referrals say.
+	Handle, Base string
+	Terms        Terms
+	Moved        journal.Disposal
+	By           journal.Attribution
+}
+
+// Add registers a publisher.
+var Add = admin.Write("publisher-add", admin.One(add))
+
+func add(ctx context.Context, n *node.Node, req AddRequest) (out Outcome, err error) {
+	request, err := setup.ParsePublisherRequest(req.XML)
+	if err != nil {
+		return out, err
+	}
+	p := journal.Publisher{Certificate: request.Anchor.Raw, Tag: request.Tag}
+	if p.Handle, err = journal.ParseHandle(cmp.Or(req.Handle, request.Handle)); err != nil {
+		return out, fmt.Errorf("%w; choose one with --handle", err)
+	}
+	out.warnIfExpired(request.Anchor)
+	head := n.Journal.Head()
+	base := req.Base
+	if base == "" {
+		if base, p.Referrer, err = out.referredBase(head, request); err != nil {
+			return out, fmt.Errorf("%w; to ignore the referral, give --base", err)
+		}
+	}
+	if p.Base, err = journal.ParseBase(cmp.Or(base, string(head.Config().RsyncBase)+string(p.Handle))); err != nil {
+		return out, err
+	}
+	req.Terms.applyTo(&p)
+	if out.Response, err = response(head.Config(), &p); err != nil {
+		return out, err
+	}
+	c, err := n.Journal.AddPublisher(ctx, p, req.Moved, req.By)
+	if errors.Is(err, journal.ErrPublisherExists) {
+		err = fmt.Errorf(`%w; choose another --handle, or see "pubgit publisher response" and "update"`, err)
+	}
+	return out.after(c, err)
+}
+
+// referredBase follows the first referral from one of our publishers. A request
+// may carry others, meant for other repositories (RFC 8183, section 5.2.3).
+func (out *Outcome) referredBase(head *journal.State, request *setup.PublisherRequest) (string, journal.Handle, error) {
+	for _, referral := range request.Referrals {
+		referrer, err := head.Publisher(journal.Handle(referral.Referrer))
+		if errors.Is(err, journal.ErrUnknownPublisher) {
+			out.Warnings = append(out.Warnings, fmt.Sprintf("ignoring the referral from %q, who does not publish here", referral.Referrer))
+			continue
+		} else if err != nil {
+			return "", "", err
+		}
+		granted, err := referral.Verify(referrer.Certificate, request.Anchor, cms.VerifyOptions{AllowStaleCRL: referrer.AllowStaleCRL})
+		if err != nil {
+			return "", "", fmt.Errorf("the referral from %s: %w", referrer.Handle, err)
+		}
+		owner, err := head.Owner(journal.URI(granted))
+		if err == nil && owner != referrer.Handle {
+			err = fmt.Errorf("the referral from %s grants %q, which is not its to give", referrer.Handle, granted)
+		}
+		return granted, referrer.Handle, err
+	}
+	return "", "", nil
+}
+
+func (out *Outcome) warnIfExpired(anchor *x509.Certificate) {
+	if time.Now().After(anchor.NotAfter) {
+		out.Warnings = append(out.Warnings, fmt.Sprintf("the publisher's trust anchor expired on %s; its key is trusted all the same", anchor.NotAfter.Format(time.DateOnly)))
+	}
+}

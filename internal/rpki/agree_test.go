@@ -1,9 +1,7 @@
-package rpki
+package rpki_test
 
 import (
-	"encoding/base64"
 	"encoding/json"
-	"encoding/xml"
 	"fmt"
 	"math/big"
 	"os"
@@ -16,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"example.org/pubgit/internal/rpki"
+	"example.org/pubgit/internal/rpkitest"
 	"example.org/pubgit/internal/testenv"
 )
 
@@ -23,28 +23,6 @@ var sampleNames = []string{"example.asa", "ripe.cer", "ripe.crl", "ripe.mft", "r
 
 func sample(t testing.TB, name string) []byte {
 	return testenv.ReadShared(t, "samples/objects/"+name)
-}
-
-// repository returns the objects of a real RRDP snapshot by URI.
-func repository(t testing.TB, serial int) map[string][]byte {
-	var snapshot struct {
-		Objects []struct {
-			URI    string `xml:"uri,attr"`
-			Base64 string `xml:",chardata"`
-		} `xml:"publish"`
-	}
-	if err := xml.Unmarshal(testenv.ReadShared(t, fmt.Sprintf("samples/rrdp/%d-snapshot.xml", serial)), &snapshot); err != nil {
-		t.Fatal(err)
-	}
-	all := map[string][]byte{}
-	for _, o := range snapshot.Objects {
-		data, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(o.Base64), ""))
-		if err != nil {
-			t.Fatal(err)
-		}
-		all[o.URI] = data
-	}
-	return all
 }
 
 // facts is what both decoders can say of an object.
@@ -122,7 +100,7 @@ func (r report) facts() facts {
 	return f
 }
 
-func ourFacts(o *Object) facts {
+func ourFacts(o *rpki.Object) facts {
 	f := facts{Type: string(o.Kind), Until: o.Expires().Unix()}
 	c := o.Certificate
 	if o.Signer != nil {
@@ -132,19 +110,21 @@ func ourFacts(o *Object) facts {
 		f.SKI, f.AKI, f.Serial, f.AIA = string(c.Key), string(c.IssuerKey), string(c.Serial), c.IssuerURI
 	}
 	switch o.Kind {
-	case KindROA:
-		f.Items = texts(o.ROA.Payloads)
-	case KindManifest:
+	case rpki.KindROA:
+		for _, p := range o.ROA.Payloads {
+			f.Items = append(f.Items, p.String())
+		}
+	case rpki.KindManifest:
 		f.Number, f.Until = string(o.Manifest.Number), o.Manifest.NextUpdate.Unix()
 		for _, file := range o.Manifest.Files {
 			f.Items = append(f.Items, file.Name+" "+file.Hash.String())
 		}
-	case KindCRL:
+	case rpki.KindCRL:
 		f.Number, f.AKI = string(o.CRL.Number), string(o.CRL.IssuerKey)
 		for _, r := range o.CRL.Revoked {
 			f.Items = append(f.Items, string(r.Serial))
 		}
-	case KindASPA:
+	case rpki.KindASPA:
 		f.Until = 0 // not in the report
 		for _, p := range o.ASPA.Providers {
 			f.Items = append(f.Items, fmt.Sprintf("%s %s %s", o.ASPA.Customer, p.ASN, strings.ToLower(p.Family)))
@@ -158,7 +138,7 @@ func ourFacts(o *Object) facts {
 
 func TestAgreesWithRPKIClient(t *testing.T) {
 	program := testenv.Program(t, "rpki-client")
-	objects := repository(t, 2658)
+	objects := rpkitest.Sample(t, "2658-snapshot.xml")
 	for _, name := range sampleNames {
 		objects[name] = sample(t, name)
 	}
@@ -183,7 +163,7 @@ func TestAgreesWithRPKIClient(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	compared := map[Kind]int{}
+	compared := map[rpki.Kind]int{}
 	for reports := json.NewDecoder(strings.NewReader(string(out))); reports.More(); {
 		var r report
 		if err := reports.Decode(&r); err != nil {
@@ -191,7 +171,7 @@ func TestAgreesWithRPKIClient(t *testing.T) {
 		}
 		name := names[r.File]
 		delete(names, r.File)
-		o, err := Decode(objects[name])
+		o, err := rpki.Decode(objects[name])
 		if err != nil {
 			t.Errorf("%s: %v", name, err)
 			continue
@@ -205,7 +185,7 @@ func TestAgreesWithRPKIClient(t *testing.T) {
 		compared[o.Kind]++
 	}
 	t.Log(compared)
-	if len(names) > 0 || compared[KindROA] < 400 || compared[KindManifest] < 7 || compared[KindCRL] < 7 || compared[KindCA] < 3 {
+	if len(names) > 0 || compared[rpki.KindROA] < 400 || compared[rpki.KindManifest] < 7 || compared[rpki.KindCRL] < 7 || compared[rpki.KindCA] < 3 {
 		t.Errorf("compared too few: %v; no report on %v", compared, names)
 	}
 }
@@ -229,10 +209,10 @@ func TestFileTimeAgreesWithOpenSSL(t *testing.T) {
 		if err != nil {
 			t.Fatalf("%s: %v", name, err)
 		}
-		if got, ok := FileTime(name, sample(t, name)); !ok || !got.Equal(want) {
+		if got, ok := rpki.FileTime(name, sample(t, name)); !ok || !got.Equal(want) {
 			t.Errorf("%s: got %v, %v; want %v", name, got, ok, want)
 		}
-		if _, ok := FileTime(name, sample(t, name)[:200]); ok {
+		if _, ok := rpki.FileTime(name, sample(t, name)[:200]); ok {
 			t.Errorf("%s: a truncated file has a time", name)
 		}
 	}

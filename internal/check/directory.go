@@ -1,0 +1,245 @@
+package check
+
+import (
+	"strings"
+
+	"example.org/pubgit/journal"
+	"example.org/pubgit/objstore"
+)
+
+// A directory is the comparison of one directory's manifests with its files.
+type directory struct {
+	*review
+	base journal.Base
+	// scope is the files that the query has a bearing on, by name.
+	scope map[string]*file
+	// unreadable says that a manifest is unparsable, so what it lists is unknown.
+	unreadable bool
+}
+
+type file struct {
+	// hash is zero if there is no such file.
+	hash            objstore.Hash
+	changed, listed bool
+}
+
+func (r *review) directory(base journal.Base, changes []journal.Change) error {
+	d := directory{review: r, base: base}
+	manifests, isWide, err := r.manifestsIn(base)
+	if err != nil {
+		return err
+	}
+	var touched []journal.Change
+	for _, c := range changes {
+		if isManifest(c.URI) {
+			touched = append(touched, c)
+		}
+	}
+	// Validators never look at a directory that has no manifest.
+	if len(manifests)+len(touched) == 0 {
+		return nil
+	}
+	if err := d.setScope(touched, isWide); err != nil {
+		return err
+	}
+	for _, c := range changes {
+		d.scope[c.URI.Name()] = &file{hash: c.Hash, changed: true}
+	}
+	for _, c := range touched {
+		if m := r.published[c.URI]; !c.Hash.IsZero() {
+			d.unreadable = d.unreadable || m.problem != nil
+			for _, entry := range m.files {
+				d.compare(c.URI, entry.Name, entry.Hash, d.scope[entry.Name])
+			}
+		}
+	}
+	if err := d.compareStanding(manifests); err != nil {
+		return err
+	}
+	return d.findUnlisted()
+}
+
+// manifestsIn returns at least the manifests that the query leaves in base.
+func (r *review) manifestsIn(base journal.Base) (uris []journal.URI, isWide bool, err error) {
+	if uris, ok := r.manifests[base]; ok {
+		return uris, true, nil
+	}
+	// Should the query fail, the manifests that it withdraws stay.
+	count, seen := 0, map[journal.URI]bool{}
+	for _, s := range []*journal.State{r.before, r.after} {
+		count = 0
+		for o, err := range s.Files(base) {
+			if err != nil {
+				return nil, false, err
+			}
+			if count++; isManifest(o.URI) && !seen[o.URI] {
+				uris, seen[o.URI] = append(uris, o.URI), true
+			}
+		}
+	}
+	if count > wide {
+		r.manifests[journal.Base(strings.Clone(string(base)))] = uris
+	}
+	return uris, count > wide, nil
+}
+
+// setScope finds the files that the touched manifests have a bearing on. That is
+// the whole directory, unless it is wide and they list only a little of it.
+func (d *directory) setScope(touched []journal.Change, isWide bool) error {
+	d.scope = map[string]*file{}
+	entries := 0
+	for _, c := range touched {
+		entries += len(d.published[c.URI].files)
+	}
+	if len(touched) > 0 && (!isWide || entries > wide) {
+		return d.scopeAll(entries + len(touched))
+	}
+	for _, c := range touched {
+		for _, entry := range d.published[c.URI].files {
+			if err := d.include(entry.Name); err != nil {
+				return err
+			}
+		}
+		old, existed, err := d.before.Lookup(c.URI)
+		var formerly map[string]objstore.Hash
+		if existed {
+			formerly, err = d.entriesOf(old)
+		}
+		for name := range formerly {
+			if err == nil {
+				err = d.include(name)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d *directory) scopeAll(expected int) error {
+	d.scope = make(map[string]*file, expected)
+	files := make([]file, 0, expected)
+	for o, err := range d.after.Files(d.base) {
+		var f file
+		if err == nil {
+			f.hash, _, err = o.Stat()
+		}
+		if err != nil {
+			return err
+		}
+		if len(files) == cap(files) {
+			files = make([]file, 0, wide)
+		}
+		files = append(files, f)
+		d.scope[string(o.URI[len(d.base):])] = &files[len(files)-1]
+	}
+	return nil
+}
+
+func (d *directory) include(name string) error {
+	if name == "" || strings.Contains(name, "/") {
+		return nil
+	}
+	o, ok, err := d.after.Lookup(journal.URI(d.base) + journal.URI(name))
+	if ok {
+		f := new(file)
+		f.hash, _, err = o.Stat()
+		d.scope[name] = f
+	}
+	return err
+}
+
+// compare holds a manifest's entry against its file, which may be nil.
+func (d *directory) compare(manifest journal.URI, name string, want objstore.Hash, f *file) {
+	if f == nil || f.hash.IsZero() {
+		d.found(MissingFile, "%s lists %.255s, which is not there", manifest, name)
+		return
+	}
+	if f.listed = true; f.hash != want {
+		d.found(HashMismatch, "%s lists %s with another hash", manifest, name)
+	}
+}
+
+// compareStanding holds the changed files against the manifests that the query
+// leaves as they were, and notes what those list.
+func (d *directory) compareStanding(manifests []journal.URI) error {
+	// Where many CAs share a directory, reading all their manifests would cost
+	// each query dearly, so a query that accounts for itself is believed.
+	const few = 4
+	if len(manifests) > few && d.accountedFor() {
+		return nil
+	}
+	for _, uri := range manifests {
+		if f := d.scope[uri.Name()]; f != nil && f.changed {
+			continue
+		}
+		o, ok, err := d.after.Lookup(uri)
+		if err != nil {
+			return err
+		} else if !ok {
+			continue
+		}
+		entries, err := d.entriesOf(o)
+		if err != nil {
+			return err
+		}
+		d.unreadable = d.unreadable || entries == nil
+		d.eachInScope(entries, func(name string, want objstore.Hash, f *file) {
+			if f.listed = true; f.changed {
+				d.compare(uri, name, want, f)
+			}
+		})
+	}
+	return nil
+}
+
+func (d *directory) accountedFor() bool {
+	for name, f := range d.scope {
+		if f.changed && f.hash.IsZero() || !f.listed && !isManifest(journal.URI(name)) {
+			return false
+		}
+	}
+	return true
+}
+
+// eachInScope visits the entries that are in scope, at the cost of whichever are
+// fewer.
+func (d *directory) eachInScope(entries map[string]objstore.Hash, visit func(string, objstore.Hash, *file)) {
+	if len(entries) < len(d.scope) {
+		for name, want := range entries {
+			if f := d.scope[name]; f != nil {
+				visit(name, want, f)
+			}
+		}
+		return
+	}
+	for name, f := range d.scope {
+		if want, ok := entries[name]; ok {
+			visit(name, want, f)
+		}
+	}
+}
+
+func (d *directory) findUnlisted() error {
+	for name, f := range d.scope {
+		if d.unreadable || f.listed || f.hash.IsZero() || isManifest(journal.URI(name)) {
+			continue
+		}
+		uri := journal.URI(d.base) + journal.URI(name)
+		c := d.published[uri]
+		if !f.changed && strings.HasSuffix(name, ".cer") {
+			o, _, err := d.after.Lookup(uri)
+			if err == nil {
+				c, err = read(o)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		if !c.anchor {
+			d.found(UnlistedFile, "%s is on no manifest", uri)
+		}
+	}
+	return nil
+}

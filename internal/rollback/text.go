@@ -1,0 +1,105 @@
+package rollback
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"example.org/pubgit/internal/check"
+	"example.org/pubgit/internal/history"
+	"example.org/pubgit/internal/rpki"
+)
+
+const limits = `A rollback is a new commit and a higher serial; history keeps the mistake.
+It fully repairs a wipe, a broken publication that validators never accepted,
+and anything not yet in a serial. It cannot take back a valid newer manifest,
+or renew an expired one: only the CA can, by issuing again.
+`
+
+const supersededAdvice = `Validators with a cache (rpki-client, Routinator, rpki-prover) keep the newer
+manifest and its objects, and ignore the restored one. Fresh validators and FORT
+take the restored one. They will disagree until the CA issues a new manifest.
+`
+
+// Text describes the preview to an operator. A list shows up to limit lines, or
+// with 0 all of them.
+func (p *Preview) Text(limit int) string {
+	var b strings.Builder
+	section := func(title string, lines []string, advice string) {
+		fmt.Fprintf(&b, "\n%s\n", title)
+		for i, line := range lines {
+			if i == limit && limit > 0 && len(lines) > limit+1 {
+				fmt.Fprintf(&b, "  and %d more\n", len(lines)-limit)
+				break
+			}
+			fmt.Fprintf(&b, "  %s\n", line)
+		}
+		b.WriteString(advice)
+	}
+	fmt.Fprintf(&b, "Roll back %s to commit %.12s of %s.\n", cmp.Or(string(p.Publisher), "all publishers"), p.To, rpki.Stamp(p.ToTime))
+	if p.Skipped > 0 {
+		fmt.Fprintf(&b, "Left alone for having another owner now than then, or none: %s.\n", rpki.Count(p.Skipped, "URI"))
+	}
+	if len(p.Changes) == 0 {
+		return b.String() + "Nothing would change.\n"
+	}
+
+	counts := map[string]int{}
+	lines := each(p.Changes, func(c history.Change) string {
+		verb := map[string]string{"published": "restore", "replaced": "revert", "withdrew": "withdraw"}[c.Verb()]
+		counts[verb]++
+		return fmt.Sprintf("%-8s %s", verb, c.URI)
+	})
+	section(fmt.Sprintf("Objects: %d restored, %d reverted, %d withdrawn", counts["restore"], counts["revert"], counts["withdraw"]), lines, "")
+	section(fmt.Sprintf("ROA payloads: %d gained, %d lost (as published, not validated)", len(p.Payloads.Gained), len(p.Payloads.Lost)),
+		each(p.Payloads.Statements(), func(s rpki.Statement) string { return s.Text }), "")
+	if len(p.Expired) > 0 {
+		section("Warning: expired objects would be restored", each(p.Expired, func(e check.Expiry) string {
+			return fmt.Sprintf("%s expired at %s", e.URI, rpki.Stamp(e.Time))
+		}), "Validators refuse an expired object, and with a manifest or a CRL all that it covers.\n")
+	}
+	if len(p.Superseded) > 0 {
+		section("Warning: validators have already seen these manifests superseded", each(p.Superseded, func(s Superseded) string {
+			return fmt.Sprintf("%s goes back to number %s, but serial %d had %s (next update %s)", s.URI, s.Number, s.Serial, s.Newer, rpki.Stamp(s.Until))
+		}), supersededAdvice)
+	}
+	if p.Freeze {
+		section("To be frozen, so that the CA cannot repeat the damage", p.Deadlines(),
+			"A frozen CA cannot renew its manifests. Thaw it before they expire: pubgit publisher thaw\n")
+	} else {
+		section("Not to be frozen, so the CA's next sync can undo the rollback", p.Deadlines(), "")
+	}
+	return b.String() + "\n" + limits
+}
+
+// Deadlines says when each publisher's first manifest expires, soonest first.
+func (p *Preview) Deadlines() []string {
+	sorted := slices.Clone(p.Publishers)
+	slices.SortStableFunc(sorted, func(a, b Publisher) int {
+		if x, y := a.FirstExpiry.Time, b.FirstExpiry.Time; !x.IsZero() && !y.IsZero() {
+			return x.Compare(y)
+		}
+		return b.FirstExpiry.Time.Compare(a.FirstExpiry.Time) // those without come last
+	})
+	return each(sorted, func(pub Publisher) string {
+		switch at := pub.FirstExpiry.Time; {
+		case at.IsZero():
+			return fmt.Sprintf("%s: has no manifest", pub.Handle)
+		case at.After(p.Time):
+			left := strings.TrimSuffix(max(at.Sub(p.Time), time.Minute).Truncate(time.Minute).String(), "0s")
+			return fmt.Sprintf("%s: first manifest expires at %s, in %s", pub.Handle, rpki.Stamp(at), left)
+		default:
+			return fmt.Sprintf("%s: first manifest expired at %s", pub.Handle, rpki.Stamp(at))
+		}
+	})
+}
+
+func each[T any](items []T, line func(T) string) []string {
+	lines := make([]string, len(items))
+	for i, item := range items {
+		lines[i] = line(item)
+	}
+	return lines
+}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"syscall"
 
 	"example.org/pubgit/internal/printable"
 	"example.org/pubgit/internal/pubmsg"
@@ -124,10 +125,10 @@ func (x *exchange) check(pdus []journal.PDU) func(before, after *journal.State, 
 	}
 	return func(before, after *journal.State, changes []journal.Change) ([]journal.Flag, error) {
 		flags, err := check(before, after, changes)
-		if err != nil {
-			return nil, &refusal{code: ConsistencyProblem, err: err}
+		if _, system := errors.AsType[syscall.Errno](err); err == nil || system || errors.Is(err, objstore.ErrNotFound) {
+			return flags, err // the store failed, not the query
 		}
-		return flags, nil
+		return nil, &refusal{code: ConsistencyProblem, err: err}
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"example.org/pubgit/objstore"
@@ -48,7 +49,7 @@ type Query struct {
 	Publisher Handle
 	// Certificate is the trust anchor that the signature was verified under.
 	Certificate []byte
-	// Message is the signed query as received. It is not used after Apply returns.
+	// Message is the signed query as received.
 	Message     []byte
 	SigningTime time.Time
 	// Digest is the SHA-256 of the signed attributes. Unlike Message, nobody but
@@ -122,8 +123,8 @@ func (b *batch) admit(p *Publisher, q *Query) error {
 		return ErrCertificateChanged
 	}
 	a := b.account(p.Handle)
-	if err := a.checkUnseen(q.Digest); err != nil {
-		return err
+	if slices.ContainsFunc(a.Seen, func(seen seenQuery) bool { return seen.Digest == q.Digest }) {
+		return fmt.Errorf("%w: this query has been accepted already", ErrReplay)
 	}
 	return b.journal.hear(p.Handle, q.SigningTime, a.Floor)
 }

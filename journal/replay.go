@@ -210,21 +210,3 @@ func (b *batch) inheritedRecords(p *Publisher) []replayRecord {
 	}
 	return []replayRecord{r}
 }
-
-// CheckReplay returns the [ErrReplay] that [Journal.Apply] would, and changes
-// nothing. Accepted queries are public, so anyone can send them again: this
-// turns them away before they cost the publisher or the server anything.
-func (j *Journal) CheckReplay(h Handle, signingTime time.Time, digest objstore.Hash) error {
-	a := j.index.account(h)
-	if err := a.checkUnseen(digest); err != nil {
-		return err
-	}
-	return checkFloor(signingTime, max(a.Floor, j.contact(h).signed))
-}
-
-func (a *account) checkUnseen(digest objstore.Hash) error {
-	if slices.ContainsFunc(a.Seen, func(seen seenQuery) bool { return seen.Digest == digest }) {
-		return fmt.Errorf("%w: this query has been accepted already", ErrReplay)
-	}
-	return nil
-}

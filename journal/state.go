@@ -172,16 +172,6 @@ func (s *State) dir(base Base) (*entry, Base, error) {
 	return dir, base, err
 }
 
-// DirID returns the git id of the directory base, or zero if it is empty. Equal
-// ids mean equal contents, so it makes a good key for a cache.
-func (s *State) DirID(base Base) (id objstore.ID, err error) {
-	dir, _, err := s.dir(base)
-	if dir != nil {
-		id = dir.id
-	}
-	return id, err
-}
-
 // Objects returns the objects anywhere below base, or all of them if base is
 // empty. The order is fixed by the set of URIs, but is not alphabetical.
 func (s *State) Objects(base Base) iter.Seq2[Object, error] {

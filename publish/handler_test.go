@@ -236,7 +236,10 @@ func TestRefusalsOverHTTP(t *testing.T) {
 	for _, body := range [][]byte{nil, []byte("<msg/>"), signed[:len(signed)-1], identities()[0].Certificate.Raw} {
 		c.post(body).fails(http.StatusBadRequest, "not a CMS signed message")
 	}
-	response := must(http.Get(c.url + "/rfc8181/alice/"))
+	response, err := http.Get(c.url + "/rfc8181/alice/")
+	if err != nil {
+		t.Fatal(err)
+	}
 	if response.Body.Close(); response.StatusCode != http.StatusMethodNotAllowed || response.Header.Get("Allow") != http.MethodPost {
 		t.Errorf("GET: %+v", response)
 	}

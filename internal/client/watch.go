@@ -63,7 +63,10 @@ func (f *Folder) Watch(ctx context.Context, c *publish.Client, options WatchOpti
 			if w.concerns(event) {
 				changed()
 			}
-		case <-w.Errors: // events were lost
+		case err := <-w.Errors:
+			if !errors.Is(err, fsnotify.ErrEventOverflow) {
+				options.Report(nil, fmt.Errorf("watching %s: %w", f.Path, err), options.Settle)
+			}
 			changed()
 		case <-timer.C:
 			latest = time.Time{}

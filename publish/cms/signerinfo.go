@@ -64,7 +64,8 @@ func (s *signerInfo) parseAttributes(list cryptobyte.String) error {
 			return errors.New("a signed attribute occurs twice")
 		}
 		seen[string(oid)] = true
-		name, ok := "", false
+		var name string
+		var ok bool
 		switch string(oid) {
 		case oidContentType:
 			var contentType cryptobyte.String

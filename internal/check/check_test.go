@@ -62,6 +62,7 @@ func without(changes files, name string) files {
 }
 
 func TestBadPublishes(t *testing.T) {
+	filled := []*rpkitest.Point{rpkitest.NewPoint("", "key").Fill(largePublisher), rpkitest.NewPoint("", "key").Fill(wide + 1)}
 	junk := bytes.Repeat([]byte("junk"), 100)
 	for name, c := range map[string]struct {
 		damage func(p *rpkitest.Point) files
@@ -92,9 +93,9 @@ func TestBadPublishes(t *testing.T) {
 			return p.Seal()
 		}, []string{MassWithdrawal}},
 	} {
-		for _, size := range []int{largePublisher, wide + 1} {
-			t.Run(fmt.Sprint(name, "/", size), func(t *testing.T) {
-				d, p := newDesk(t, Warn), rpkitest.NewPoint("", "key").Fill(size)
+		for i, size := range []string{"small", "wide"} {
+			t.Run(name+"/"+size, func(t *testing.T) {
+				d, p := newDesk(t, Warn), filled[i].Clone()
 				p.Number = 9
 				d.want(p.Seal())
 				d.want(c.damage(p), c.codes...)
@@ -237,26 +238,26 @@ func TestEarliest(t *testing.T) {
 // BenchmarkSequencer times what a query's check costs in the sequencer.
 func BenchmarkSequencer(b *testing.B) {
 	for _, size := range []int{25, 49000} {
-		d, big, small := newDesk(b, Warn), rpkitest.NewPoint("", "big").Fill(size), rpkitest.NewPoint("", "small")
-		d.want(rpkitest.Merge(big.Seal(), small.Seal()))
+		d, p := newDesk(b, Warn), rpkitest.NewPoint("", "key").Fill(size)
+		d.want(p.Seal())
 		for name, next := range map[string]func() files{
-			"manifest":       big.Seal,
-			"small manifest": small.Seal,
-			"lone ROA":       func() files { return big.PutROA("1.roa", 1, "192.0.2.0/24").Changes() },
+			"manifest": p.Seal,
+			"lone ROA": func() files { return p.PutROA("1.roa", 1, "192.0.2.0/24").Changes() },
 		} {
-			q := d.query(next())
-			before := d.Head()
-			c, err := d.Apply(b.Context(), q)
-			if err != nil {
-				b.Fatal(err)
-			}
 			b.Run(fmt.Sprint(name, "/", size), func(b *testing.B) {
+				var spent time.Duration
 				for b.Loop() {
-					d.checker.sequence = before.Commit().Sequence
-					if _, err := q.Check(before, d.Head(), c.Changes); err != nil {
+					q := d.query(next())
+					check := q.Check
+					q.Check = func(before, after *journal.State, changes []journal.Change) ([]journal.Flag, error) {
+						defer func(start time.Time) { spent += time.Since(start) }(time.Now())
+						return check(before, after, changes)
+					}
+					if _, err := d.Apply(b.Context(), q); err != nil {
 						b.Fatal(err)
 					}
 				}
+				b.ReportMetric(float64(spent.Nanoseconds())/float64(b.N), "ns/op")
 			})
 		}
 	}

@@ -151,32 +151,22 @@ const maxROAs = 2000
 // decode explains the changes in a window, and totals all of them.
 func (h *History) decode(ctx context.Context, after *journal.State, all []Change, w Window) ([]Change, Totals, error) {
 	slices.SortFunc(all, func(a, b Change) int { return cmp.Compare(a.URI, b.URI) })
-	totals := Totals{TotalChanges: len(all)}
-	roas, dirs := 0, map[journal.Base]bool{}
-	for _, c := range all {
-		if isROA(c.URI) {
-			roas, dirs[c.URI.Dir()] = roas+1, true
-		}
-	}
-	count := w.Limit == 0 || roas <= maxROAs
-	shown := cut(all, w)
+	totals, shown := Totals{TotalChanges: len(all)}, cut(all, w)
 	var tally Tally
-	for i := range all {
-		c := &all[i]
-		isShown := len(shown) > 0 && shown[0].URI <= c.URI && c.URI <= shown[len(shown)-1].URI
-		if !isShown && (!count || !isROA(c.URI)) {
-			continue
-		}
-		old, now, err := h.versions(c.raw())
-		if err = errors.Join(err, ctx.Err()); err != nil {
-			return nil, totals, err
-		}
-		if tally.Change(c.URI, old, now); isShown {
-			c.Type, c.Statements = cmp.Or(now, old).Kind, rpki.Diff(old, now)
-		}
+	if err := h.explain(ctx, shown, &tally); err != nil {
+		return nil, totals, err
 	}
-	if !count {
+	roas := slices.DeleteFunc(slices.Clone(all), func(c Change) bool { return !isROA(c.URI) })
+	if w.Limit > 0 && len(roas) > maxROAs {
 		return shown, totals, nil
+	}
+	dirs := map[journal.Base]bool{}
+	for _, c := range roas {
+		if dirs[c.URI.Dir()] = true; c.Type == "" { // outside the window
+			if err := h.explain(ctx, []Change{c}, &tally); err != nil {
+				return nil, totals, err
+			}
+		}
 	}
 	for dir := range dirs {
 		if err := tallyNeighbours(&tally, after, dir); err != nil {
@@ -185,6 +175,20 @@ func (h *History) decode(ctx context.Context, after *journal.State, all []Change
 	}
 	totals.Payloads = new(tally.Payloads())
 	return shown, totals, nil
+}
+
+// explain decodes changes in place, and counts them.
+func (h *History) explain(ctx context.Context, changes []Change, tally *Tally) error {
+	for i := range changes {
+		c := &changes[i]
+		old, now, err := h.versions(c.raw())
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		tally.Change(c.URI, old, now)
+		c.Type, c.Statements = cmp.Or(now, old).Kind, rpki.Diff(old, now)
+	}
+	return nil
 }
 
 // tallyNeighbours counts a directory's unchanged ROAs, if there are few enough.

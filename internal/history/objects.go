@@ -98,7 +98,13 @@ func List(ctx context.Context, state *journal.State, scope Scope, w Window) iter
 // and so not that of a revision.
 func NamesObject(name string) bool {
 	_, err := objstore.ParseHash(name)
-	return err == nil || strings.HasPrefix(name, "rsync://")
+	return err == nil || IsURI(name)
+}
+
+// IsURI reports whether name can be an rsync URI, or the start of one.
+func IsURI(name string) bool {
+	rest, ok := strings.CutPrefix(name, "rsync://")
+	return ok && rest != ""
 }
 
 // Bytes returns the object that an rsync URI or a SHA-256 names at a revision.

@@ -36,6 +36,8 @@ func (e event) statement() rpki.Statement {
 // isROA goes by the name, as validators do.
 func isROA(uri journal.URI) bool { return strings.HasSuffix(string(uri), ".roa") }
 
+func makesClaims(uri journal.URI) bool { return isROA(uri) || strings.HasSuffix(string(uri), ".asa") }
+
 // describe returns nil for the zero hash.
 func (h *History) describe(hash objstore.Hash) (*rpki.Description, error) {
 	if hash.IsZero() {
@@ -57,7 +59,7 @@ func (h *History) versions(c journal.Change) (before, after *rpki.Description, e
 }
 
 func (h *History) eventsOf(c journal.Change) (events []event, err error) {
-	if !isROA(c.URI) && !strings.HasSuffix(string(c.URI), ".asa") {
+	if !makesClaims(c.URI) {
 		return nil, nil
 	}
 	before, after, err := h.versions(c)
@@ -69,6 +71,36 @@ func (h *History) eventsOf(c journal.Change) (events []event, err error) {
 		events = append(events, event{gained, rpki.Gained})
 	}
 	return events, err
+}
+
+// Highlight gives an entry that has no Matches the first few things that its
+// ROAs and ASPAs gained and lost, at a cost that does not depend on its size.
+func (h *History) Highlight(e *Entry) error {
+	const maxFiles, maxLines = 20, 6
+	if e.Matches != nil {
+		return nil
+	}
+	files := 0
+	for _, c := range e.Changes {
+		if !makesClaims(c.URI) {
+			continue
+		}
+		if files++; files > maxFiles || len(e.Matches) > maxLines {
+			e.MoreMatches = true
+			break
+		}
+		events, err := h.eventsOf(c.raw())
+		if err != nil {
+			return err
+		}
+		for _, event := range events {
+			e.Matches = append(e.Matches, Match{c.URI, event.statement()})
+		}
+	}
+	if len(e.Matches) > maxLines {
+		e.Matches, e.MoreMatches = e.Matches[:maxLines], true
+	}
+	return nil
 }
 
 func claimsOf(uri journal.URI, d *rpki.Description) (claims []claim) {

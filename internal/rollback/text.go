@@ -31,7 +31,7 @@ func (p *Preview) Text(limit int) string {
 		fmt.Fprintf(&b, "\n%s\n", title)
 		for i, line := range lines {
 			if i == limit && limit > 0 && len(lines) > limit+1 {
-				fmt.Fprintf(&b, "  and %d more\n", len(lines)-limit)
+				fmt.Fprintf(&b, "  and %d more (--full lists them)\n", len(lines)-limit)
 				break
 			}
 			fmt.Fprintf(&b, "  %s\n", line)
@@ -66,16 +66,29 @@ func (p *Preview) Text(limit int) string {
 		}), supersededAdvice)
 	}
 	if p.Freeze {
-		section("To be frozen, so that the CA cannot repeat the damage", p.Deadlines(),
+		section("To be frozen, so that the CA cannot repeat the damage", p.deadlines(),
 			"A frozen CA cannot renew its manifests. Thaw it before they expire: pubgit publisher thaw\n")
 	} else {
-		section("Not to be frozen, so the CA's next sync can undo the rollback", p.Deadlines(), "")
+		section("Not to be frozen, so the CA's next sync can undo the rollback", p.deadlines(), "")
 	}
 	return b.String() + "\n" + limits
 }
 
-// Deadlines says when each publisher's first manifest expires, soonest first.
-func (p *Preview) Deadlines() []string {
+// Outcome tells the operator what was done, and what is left to do.
+func (p *Preview) Outcome(r Result) []string {
+	done := fmt.Sprintf("Rolled back in commit %.12s. Validators get it with the next RRDP serial.", r.Commit)
+	if !p.Freeze {
+		return []string{done}
+	}
+	frozen, thaw := rpki.Count(len(p.Publishers), "publisher")+", of which the most urgent is", "--all"
+	if len(p.Publishers) == 1 {
+		frozen, thaw = "publisher", string(p.Publishers[0].Handle)
+	}
+	return []string{done, fmt.Sprintf("Froze %s %s.", frozen, p.deadlines()[0]), "Once the cause is fixed: pubgit publisher thaw " + thaw}
+}
+
+// deadlines says when each publisher's first manifest expires, soonest first.
+func (p *Preview) deadlines() []string {
 	sorted := slices.Clone(p.Publishers)
 	slices.SortStableFunc(sorted, func(a, b Publisher) int {
 		if x, y := a.FirstExpiry.Time, b.FirstExpiry.Time; !x.IsZero() && !y.IsZero() {

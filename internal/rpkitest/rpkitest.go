@@ -41,6 +41,13 @@ func NewPoint(dir, key string) *Point {
 	}
 }
 
+// Clone returns a copy that goes its own way.
+func (p *Point) Clone() *Point {
+	clone := *p
+	clone.files, clone.pending = maps.Clone(p.files), maps.Clone(p.pending)
+	return &clone
+}
+
 // Terms returns those for one more object.
 func (p *Point) Terms() democa.Terms {
 	p.serial++

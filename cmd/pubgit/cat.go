@@ -1,0 +1,52 @@
+package main
+
+import (
+	"io"
+	"os"
+
+	"golang.org/x/term"
+
+	"example.org/pubgit/internal/history"
+	"example.org/pubgit/internal/rpki"
+)
+
+func init() {
+	register(command{name: "cat", group: groupHistory, help: "Write an object's bytes, or describe it.", grammar: &catCmd{}})
+}
+
+type catCmd struct {
+	Name   string `arg:"" name:"uri-or-sha256" help:"The object. A SHA-256 finds any that was ever stored."`
+	At     string `placeholder:"REV" help:"The revision at which it was published. For a URI, the default is HEAD."`
+	Decode bool   `help:"Describe the object."`
+	JSON   bool   `name:"json" help:"Describe it in JSON."`
+}
+
+func (*catCmd) Help() string {
+	return revisionHelp + `
+
+Examples:
+
+    pubgit cat rsync://rpki.example/repo/north/AS64496.roa --decode
+    pubgit cat rsync://rpki.example/repo/north/AS64496.roa --at serial:42 > old.roa`
+}
+
+func (c *catCmd) Run(e *env) error {
+	if !history.NamesObject(c.Name) {
+		return usageError("name the object by its rsync URI, or by its SHA-256 of 64 hex digits")
+	}
+	data, err := call(e, history.BytesOp, history.ObjectRequest{Name: c.Name, At: c.At})
+	switch {
+	case err != nil:
+	case c.JSON:
+		err = printJSON(e, rpki.Describe(data))
+	case c.Decode || term.IsTerminal(int(os.Stdout.Fd())):
+		_, err = io.WriteString(e.stdout, rpki.Describe(data).Text())
+		if e.say(rpki.Unvalidated); !c.Decode {
+			// A publisher chose the bytes, and they could act on the terminal.
+			e.say("For the bytes themselves, redirect the output.")
+		}
+	default:
+		_, err = e.stdout.Write(data)
+	}
+	return err
+}

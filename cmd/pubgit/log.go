@@ -1,0 +1,122 @@
+package main
+
+import (
+	"fmt"
+	"time"
+
+	"example.org/pubgit/internal/admin"
+	"example.org/pubgit/internal/history"
+	"example.org/pubgit/internal/rpki"
+	"example.org/pubgit/internal/when"
+	"example.org/pubgit/journal"
+	"example.org/pubgit/objstore"
+)
+
+func init() {
+	register(command{name: "log", group: groupHistory, help: "List commits, newest first, with the serial in which each reached validators.", grammar: &logCmd{}})
+}
+
+type logCmd struct {
+	Range     string         `arg:"" optional:"" name:"rev" help:"The revision to start from, or A..B for the commits after A up to B."`
+	Publisher journal.Handle `placeholder:"HANDLE" help:"Only its queries, and what operators did to it."`
+	URI       rsyncName      `name:"uri" placeholder:"URI" help:"Only changes to this object, or below this directory."`
+	Hash      objstore.Hash  `placeholder:"SHA256" help:"Only commits that published or removed this object."`
+	Prefix    string         `placeholder:"PREFIX" help:"Only where a ROA gained or lost a prefix that covers this prefix or address, or lies within it."`
+	Exact     bool           `help:"Match --prefix exactly."`
+	ASN       string         `name:"asn" placeholder:"N" help:"Only where a ROA or an ASPA gained or lost something that names this AS."`
+	Kind      string         `enum:",init,query,publisher,rollback,import,observed" default:"" placeholder:"KIND" help:"Only init, query, publisher, rollback, import or observed commits."`
+	Flagged   bool           `help:"Only commits that --check flagged."`
+	Since     string         `placeholder:"TIME" help:"Only commits at or after this time."`
+	Until     string         `placeholder:"TIME" help:"Only commits at or before this time."`
+	Limit     uint32         `short:"n" placeholder:"N" help:"Stop after N commits."`
+	Patch     bool           `short:"p" help:"Decode every change."`
+	jsonFlag
+}
+
+const revisionHelp = `A REV is a commit id or its prefix, HEAD~3, serial:N, or a time: 2026-01-31T12:00Z, "2h ago", "last tuesday 14:00". A time without a zone is UTC.`
+
+func (*logCmd) Help() string {
+	return revisionHelp + `
+
+Examples:
+
+    pubgit log --prefix 192.0.2.0/24
+    pubgit log --publisher north --since "2h ago" --patch
+    pubgit log --flagged -n 10
+    pubgit log serial:41..serial:42 --json`
+}
+
+func (c *logCmd) filter() (f history.Filter, err error) {
+	f = history.Filter{Publisher: c.Publisher, Kind: journal.Kind(c.Kind), Flagged: c.Flagged, URI: string(c.URI), Hash: c.Hash, Exact: c.Exact}
+	if c.Prefix != "" {
+		if f.Prefix, err = history.ParsePrefix(c.Prefix); err != nil {
+			return f, fmt.Errorf("--prefix: %w", err)
+		}
+	} else if c.Exact {
+		return f, usageError("--exact needs --prefix")
+	}
+	if c.ASN != "" {
+		asn, err := rpki.ParseASN(c.ASN)
+		if f.ASN = &asn; err != nil {
+			return f, fmt.Errorf("--asn: %w", err)
+		}
+	}
+	if c.Since != "" {
+		if f.Since, err = when.Parse(c.Since, time.Now()); err != nil {
+			return f, fmt.Errorf("--since: %w", err)
+		}
+	}
+	if c.Until != "" {
+		if f.Until, err = when.Parse(c.Until, time.Now()); err != nil {
+			return f, fmt.Errorf("--until: %w", err)
+		}
+	}
+	return f, nil
+}
+
+func (c *logCmd) Run(e *env) error {
+	f, err := c.filter()
+	if err != nil {
+		return usageError(err.Error())
+	}
+	req := history.LogRequest{Filter: f, Range: c.Range, Limit: int(c.Limit), Patch: c.Patch, Brief: !c.JSON}
+	return view(e, history.LogOp, req, c.jsonFlag, "No commit matches.")
+}
+
+type jsonFlag struct {
+	JSON bool `name:"json" help:"Print one JSON object a line."`
+}
+
+// An rsyncName is the rsync URI of an object, a directory or a whole host.
+type rsyncName string
+
+func (n *rsyncName) UnmarshalText(text []byte) error {
+	if *n = rsyncName(text); !history.IsURI(string(text)) {
+		return fmt.Errorf("%.200q is not an rsync URI", text)
+	}
+	return nil
+}
+
+// view prints an operation's results, as JSON or for people. It says none to
+// people if there was nothing to print.
+func view[Request any, Result interface{ Text() string }](e *env, op admin.Op[Request, Result], req Request, format jsonFlag, none string) error {
+	dir, err := e.dir()
+	if err != nil {
+		return err
+	}
+	if format.JSON {
+		return op.Stream(e.ctx, dir, req, func(r Result) error { return printJSON(e, r) })
+	}
+	last := none
+	err = op.Stream(e.ctx, dir, req, func(r Result) error {
+		n, err := e.stdout.WriteString(r.Text())
+		if n > 0 {
+			last = rpki.Unvalidated
+		}
+		return err
+	})
+	if err == nil {
+		e.say(last)
+	}
+	return err
+}

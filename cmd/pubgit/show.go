@@ -1,0 +1,29 @@
+package main
+
+import "example.org/pubgit/internal/history"
+
+func init() {
+	register(command{name: "show", group: groupHistory, help: "Explain a commit, or say when an object was live.", grammar: &showCmd{}})
+}
+
+type showCmd struct {
+	Name string `arg:"" optional:"" default:"HEAD" name:"rev" help:"A revision, or an object's SHA-256 or rsync URI."`
+	jsonFlag
+}
+
+func (*showCmd) Help() string {
+	return revisionHelp + `
+
+Examples:
+
+    pubgit show HEAD~3
+    pubgit show serial:42 --json
+    pubgit show $(sha256sum < AS64496.roa | cut -c1-64)`
+}
+
+func (c *showCmd) Run(e *env) error {
+	if history.NamesObject(c.Name) {
+		return view(e, history.ObjectOp, history.ObjectRequest{Name: c.Name}, c.jsonFlag, "")
+	}
+	return view(e, history.ShowOp, c.Name, c.jsonFlag, "")
+}

@@ -1,0 +1,29 @@
+package main
+
+import "example.org/pubgit/internal/rpki"
+
+func init() {
+	register(command{name: "textconv", group: groupHistory, help: `Describe an object in a file, so that "git log -p" can show it.`, grammar: &textconvCmd{}})
+}
+
+type textconvCmd struct {
+	File string `arg:"" help:"The file, or - for standard input."`
+}
+
+func (*textconvCmd) Help() string {
+	return `It needs no data directory. What it shows is published content, not validated content.
+
+Example, in a clone of the journal:
+
+    git config diff.rpki.textconv "pubgit textconv"
+    echo "rsync/** diff=rpki" >> "$(git rev-parse --git-path info/attributes)"
+    git log -p -- rsync`
+}
+
+func (c *textconvCmd) Run(e *env) error {
+	data, err := e.readFile(c.File)
+	if err == nil {
+		_, err = e.stdout.WriteString(rpki.Describe(data).Text())
+	}
+	return err
+}

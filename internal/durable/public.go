@@ -1,0 +1,32 @@
+package durable
+
+import (
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+// OpChmod is a change of permissions.
+const OpChmod OpKind = "chmod"
+
+// Chmod sets the permissions of path, which the umask cannot narrow.
+func Chmod(path string, perm fs.FileMode) error {
+	return do(Op{Kind: OpChmod, Path: path}, func() error { return os.Chmod(path, perm) })
+}
+
+// MkdirPublic durably makes dir, which is root or lies below it, and lets other
+// users read every directory that it makes from root down.
+func MkdirPublic(root, dir string) error {
+	if dir != root && dir != filepath.Dir(dir) {
+		if err := MkdirPublic(root, filepath.Dir(dir)); err != nil {
+			return err
+		}
+	}
+	if info, err := os.Stat(dir); err == nil && info.IsDir() && (dir == root || info.Mode().Perm()&0o055 == 0o055) {
+		return nil
+	}
+	if err := MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	return Chmod(dir, 0o755)
+}

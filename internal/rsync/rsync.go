@@ -1,0 +1,406 @@
+// Package rsync keeps the trees that an rsync daemon serves.
+//
+// Each RRDP serial gets a complete tree, and the symlink "current" moves to it
+// once it is on disk. A client that is connected keeps the tree it began with.
+// Trees share files by hard link, so no file is ever changed in place.
+//
+// All that is known of a tree is in its name, and a tree has that name only
+// while it is complete: "TIME-COMMIT" for one that became current at TIME, and
+// "spare-COMMIT" for the one that will be next. The spare is made ready between
+// updates, from an expired tree if there is one, so that an update costs only
+// as much as its diff.
+package rsync
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"example.org/pubgit/internal/durable"
+	"example.org/pubgit/journal"
+	"example.org/pubgit/objstore"
+)
+
+// Current is the name of the symlink to serve.
+const Current = "current"
+
+// The defaults of [Options]. At a serial a minute, the bound cuts no tree short.
+const (
+	DefaultRetain   = 2 * time.Hour
+	DefaultMaxTrees = 128
+)
+
+const (
+	sparePrefix = "spare"
+	timeLayout  = "20060102T150405.000000Z"
+	// checkEvery is how soon Run notices that the current tree is gone, and
+	// auditEvery that files are gone from it.
+	checkEvery = 2 * time.Second
+	auditEvery = 10 * time.Minute
+	maxBackoff = 30 * time.Second
+)
+
+// Options configure [Open].
+type Options struct {
+	// Retain is how long a tree stays after it was last current.
+	Retain time.Duration
+	// MaxTrees bounds the old trees. Past it, the oldest goes before its time.
+	MaxTrees int
+	// OnUpdate is told of each switch, and of how long the update took.
+	OnUpdate func(took time.Duration)
+	Logger   *slog.Logger
+	Now      func() time.Time
+}
+
+// A tree is a complete directory.
+type tree struct {
+	name   string
+	commit objstore.ID
+	// since is when it became current.
+	since time.Time
+	// state is its commit's, if that is at hand.
+	state *journal.State
+	// suspect says that it may lack files, and so must not be used again.
+	suspect bool
+}
+
+// A Writer keeps the trees in one directory. It is safe for concurrent use.
+type Writer struct {
+	journal *journal.Journal
+	dir     string
+	opts    Options
+
+	mu sync.Mutex
+	// loaded says that the fields below match the directory.
+	loaded         bool
+	old            []*tree // oldest first
+	current, spare *tree
+	audited        time.Time
+}
+
+// Open returns the writer of the trees in dir. It reads and writes nothing yet.
+func Open(j *journal.Journal, dir string, opts Options) (*Writer, error) {
+	if opts.Retain < 0 || opts.MaxTrees < 0 {
+		return nil, errors.New("the retention and number of rsync trees cannot be negative")
+	}
+	opts.Retain, opts.MaxTrees = cmp.Or(opts.Retain, DefaultRetain), cmp.Or(opts.MaxTrees, DefaultMaxTrees)
+	opts.Logger = cmp.Or(opts.Logger, slog.Default())
+	if opts.Now == nil {
+		opts.Now = time.Now
+	}
+	return &Writer{journal: j, dir: filepath.Clean(dir), opts: opts}, nil
+}
+
+// Run follows the RRDP serials until ctx ends. It logs errors and tries again.
+func (w *Writer) Run(ctx context.Context) {
+	var backoff time.Duration
+	for ctx.Err() == nil {
+		serial := w.journal.LastSerial()
+		if err := w.Update(ctx); err == nil {
+			backoff = 0
+			w.awaitSerial(ctx, serial)
+		} else if ctx.Err() == nil {
+			backoff = min(max(2*backoff, time.Second/4), maxBackoff)
+			w.opts.Logger.Error("rsync update failed", "error", err, "retry_in", backoff)
+			select {
+			case <-ctx.Done():
+			case <-time.After(backoff):
+			}
+		}
+	}
+}
+
+// awaitSerial returns when there is a serial after seen, or a check is due.
+func (w *Writer) awaitSerial(ctx context.Context, seen *journal.Serial) {
+	check := time.After(checkEvery)
+	for changed := w.journal.Changed(); w.journal.LastSerial() == seen; changed = w.journal.Changed() {
+		select {
+		case <-changed:
+		case <-check:
+			return
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// Update makes the newest serial's tree current, and then prepares the next.
+func (w *Writer) Update(ctx context.Context) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	serial := w.journal.LastSerial()
+	if serial == nil || serial.Commit.IsZero() {
+		return nil
+	}
+	err := w.publish(ctx, serial.Commit)
+	if err == nil {
+		err = w.prepare(ctx)
+	} else if w.loaded {
+		// On a full disk, this is what makes room.
+		err = errors.Join(err, w.removeExpired(0))
+	}
+	if err != nil {
+		// What failed may have happened, so the directory is read again.
+		w.loaded = false
+		return fmt.Errorf("updating %s: %w", w.dir, err)
+	}
+	return nil
+}
+
+func (w *Writer) path(name string) string { return filepath.Join(w.dir, name) }
+
+func (w *Writer) exists(name string) bool {
+	_, err := os.Stat(w.path(name))
+	return err == nil
+}
+
+// load reads the directory, and removes what is unfinished.
+func (w *Writer) load() error {
+	suspects := map[string]bool{}
+	for _, t := range append(w.old, w.current, w.spare) {
+		if t != nil {
+			suspects[t.name] = t.suspect
+		}
+	}
+	w.loaded = false
+	if err := durable.MkdirPublic(w.dir, w.dir); err != nil {
+		return err
+	}
+	// The last switch may not be on disk yet, and the tree before it is about to
+	// be taken for an old one.
+	if err := errors.Join(durable.RemoveTemps(w.dir), durable.SyncDir(w.dir)); err != nil {
+		return err
+	}
+	entries, err := os.ReadDir(w.dir)
+	if err != nil {
+		return err
+	}
+	target, _ := os.Readlink(w.path(Current)) // Without it, no tree is current.
+	w.old, w.current, w.spare, w.audited = nil, nil, nil, time.Time{}
+	for _, e := range entries { // by name, and so by time
+		t := parseName(e.Name())
+		if t == nil || !e.IsDir() {
+			continue
+		}
+		switch t.suspect = suspects[t.name]; {
+		case t.name == target:
+			w.current = t
+		case w.current == nil && !t.since.IsZero():
+			w.old = append(w.old, t)
+		case w.spare == nil && w.current != nil:
+			// One that is newer than the current tree was never switched to.
+			w.spare = t
+		default:
+			if err := w.remove(t); err != nil {
+				return err
+			}
+		}
+	}
+	if w.current == nil {
+		// Someone has been deleting.
+		w.suspectAll()
+	}
+	w.loaded = true
+	return nil
+}
+
+func parseName(name string) *tree {
+	prefix, id, _ := strings.Cut(name, "-")
+	commit, err := objstore.ParseID(id)
+	t := &tree{name: name, commit: commit}
+	if err == nil && prefix != sparePrefix {
+		t.since, err = time.Parse(timeLayout, prefix)
+	}
+	if err != nil {
+		return nil
+	}
+	return t
+}
+
+func (w *Writer) suspectAll() {
+	for _, t := range append(w.old, w.current, w.spare) {
+		if t != nil {
+			t.suspect = true
+		}
+	}
+}
+
+// stateOf returns the state that a tree holds, or nil if it cannot be relied on,
+// as when a restore has taken its commit away.
+func (w *Writer) stateOf(t *tree) *journal.State {
+	if t == nil || t.suspect || !w.exists(t.name) {
+		return nil
+	}
+	if t.state == nil {
+		t.state, _ = w.journal.Head().Advance(t.commit)
+	}
+	return t.state
+}
+
+// publish makes the tree of a commit current.
+func (w *Writer) publish(ctx context.Context, commit objstore.ID) error {
+	began := time.Now()
+	if !w.loaded || !w.exists(Current) {
+		if err := w.load(); err != nil {
+			return err
+		}
+	}
+	if state := w.stateOf(w.current); state != nil && w.opts.Now().Sub(w.audited).Abs() >= auditEvery {
+		whole, err := isWhole(ctx, w.path(w.current.name), state)
+		if err != nil {
+			return err
+		}
+		if w.audited = w.opts.Now(); !whole {
+			w.opts.Logger.Warn("the rsync tree does not have its commit's files, and is made again", "tree", w.path(w.current.name))
+			w.suspectAll()
+		}
+	}
+	if w.stateOf(w.current) != nil && w.current.commit == commit {
+		return nil
+	}
+	state, err := w.journal.Head().Advance(commit)
+	if err != nil {
+		return err
+	}
+	start := w.spare
+	w.spare = nil
+	temp, err := w.build(ctx, start, state)
+	if err != nil {
+		return err
+	}
+	next := &tree{commit: commit, state: state, since: w.opts.Now().UTC().Truncate(time.Microsecond)}
+	for _, t := range append(w.old, w.current) {
+		// Names keep their order when the clock steps back.
+		if t != nil && !next.since.After(t.since) {
+			next.since = t.since.Add(time.Microsecond)
+		}
+	}
+	next.name = next.since.Format(timeLayout) + "-" + commit.String()
+	if err := w.rename(temp, next.name); err != nil {
+		return err
+	}
+	link := tempName()
+	if err := durable.Symlink(next.name, w.path(link)); err != nil {
+		return err
+	}
+	if err := w.rename(link, Current); err != nil {
+		return err
+	}
+	if w.current != nil {
+		// A state for each old tree would keep two hours of directories in memory.
+		w.current.state, w.old = nil, append(w.old, w.current)
+	}
+	if start == nil {
+		w.audited = w.opts.Now()
+	}
+	w.current = next
+	if w.opts.OnUpdate != nil {
+		w.opts.OnUpdate(time.Since(began))
+	}
+	return nil
+}
+
+func (w *Writer) rename(from, to string) error {
+	if err := durable.Rename(w.path(from), w.path(to)); err != nil {
+		return err
+	}
+	return durable.SyncDir(w.dir)
+}
+
+// expired counts the old trees whose time is up. A tree was last current when
+// the next became so.
+func (w *Writer) expired() int {
+	n := max(len(w.old)-w.opts.MaxTrees, 0)
+	trees := append(slices.Clip(w.old), w.current)
+	for n < len(w.old) && trees[n+1] != nil && w.opts.Now().Sub(trees[n+1].since) >= w.opts.Retain {
+		n++
+	}
+	return n
+}
+
+// removeExpired removes all but the newest few of the expired trees.
+func (w *Writer) removeExpired(keep int) error {
+	for n := w.expired(); n > keep; n-- {
+		if err := w.remove(w.old[0]); err != nil {
+			return err
+		}
+		w.old = w.old[1:]
+	}
+	return nil
+}
+
+// prepare makes a spare that equals the current tree, and removes expired trees.
+func (w *Writer) prepare(ctx context.Context) error {
+	if w.spare == nil {
+		var start *tree
+		if n := w.expired(); n > 0 {
+			if err := w.removeExpired(1); err != nil {
+				return err
+			}
+			start, w.old = w.old[0], w.old[1:]
+		}
+		temp, err := w.build(ctx, start, w.current.state)
+		if err != nil {
+			return err
+		}
+		spare := &tree{name: sparePrefix + "-" + w.current.commit.String(), commit: w.current.commit, state: w.current.state}
+		if err := w.rename(temp, spare.name); err != nil {
+			return err
+		}
+		w.spare = spare
+	}
+	// Serials do not keep exact time, so one more may expire than is used, and the
+	// next time one fewer. Keeping it saves removing a tree and building another.
+	if w.opts.Now().Sub(w.current.since) < w.opts.Retain && len(w.old) <= w.opts.MaxTrees {
+		return w.removeExpired(1)
+	}
+	return w.removeExpired(0)
+}
+
+// retire takes a tree's name away for good, before it is changed or removed.
+func (w *Writer) retire(t *tree) (temp string, err error) {
+	temp = tempName()
+	return temp, w.rename(t.name, temp)
+}
+
+func (w *Writer) remove(t *tree) error {
+	temp, err := w.retire(t)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return durable.RemoveAll(w.path(temp))
+}
+
+// build returns the temporary name of a durable tree of a state. It uses up
+// start, which may be nil.
+func (w *Writer) build(ctx context.Context, start *tree, to *journal.State) (temp string, err error) {
+	b := &builder{module: moduleOf(to.Config().RsyncBase), from: w.stateOf(start), to: to}
+	if b.shared = w.stateOf(w.current); b.shared != nil {
+		b.sharedDir = w.path(w.current.name)
+	}
+	if b.from != nil {
+		temp, err = w.retire(start)
+	} else if temp = tempName(); start != nil {
+		err = w.remove(start)
+	}
+	if err != nil {
+		return "", err
+	}
+	b.dir = w.path(temp)
+	if err = b.build(ctx); err != nil && ctx.Err() == nil {
+		// At a shutdown this is left to the next start, as it may take seconds.
+		err = errors.Join(err, durable.RemoveAll(b.dir))
+	}
+	return temp, err
+}

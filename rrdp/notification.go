@@ -1,0 +1,198 @@
+package rrdp
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/klauspost/compress/gzip"
+
+	"example.org/pubgit/internal/rrdpxml"
+	"example.org/pubgit/journal"
+	"example.org/pubgit/objstore"
+)
+
+// A notification is a serial's, ready to send.
+type notification struct {
+	serial *journal.Serial
+	// files are those that it names, the snapshot first.
+	files        []*file
+	modified     time.Time
+	lastModified []string
+	plain, gzip  encoded
+}
+
+// encoded is a body and its header values, made once for all the requests.
+type encoded struct {
+	body         []byte
+	etag, length []string
+}
+
+func newEncoded(body []byte) encoded {
+	return encoded{body, []string{`"` + objstore.Sum(body).String()[:32] + `"`}, []string{strconv.Itoa(len(body))}}
+}
+
+// notificationOf returns the notification that the records give s.
+func (w *Writer) notificationOf(s *journal.Serial) (*notification, error) {
+	if n := w.served.Load(); n != nil && n.serial.Record == s.Record {
+		return n, w.catalog.load(w.horizon())
+	}
+	if err := w.catalog.load(w.horizon()); err != nil {
+		return nil, err
+	}
+	snapshot, deltas, err := w.catalog.listed(s)
+	if err != nil {
+		return nil, err
+	}
+	base := w.journal.Head().Config().RRDPBase
+	reference := func(f *file) rrdpxml.Reference {
+		return rrdpxml.Reference{Serial: f.serial.Number, URI: base + f.Path, Hash: f.Hash}
+	}
+	doc := rrdpxml.Notification{Header: rrdpxml.Header{Session: s.Session, Serial: s.Number}, Snapshot: reference(snapshot)}
+	for _, d := range deltas {
+		doc.Deltas = append(doc.Deltas, reference(d))
+	}
+	plain := doc.Encode()
+	var packed bytes.Buffer
+	zw := gzip.NewWriter(&packed)
+	_, err = zw.Write(plain)
+	if err = errors.Join(err, zw.Close()); err != nil {
+		return nil, err
+	}
+	modified := modifiedOf(s).UTC()
+	return &notification{
+		serial: s, files: append([]*file{snapshot}, deltas...),
+		modified: modified, lastModified: []string{modified.Format(http.TimeFormat)},
+		plain: newEncoded(plain), gzip: newEncoded(packed.Bytes()),
+	}, nil
+}
+
+// serve makes n the notification that HTTP gives. Only a step may replace one.
+func (w *Writer) serve(n *notification, replace bool) {
+	if w.served.CompareAndSwap(nil, n) {
+		close(w.ready)
+	} else if replace {
+		w.served.Store(n)
+	}
+}
+
+// review compares the notification on disk with the records, and returns any
+// reason for a writer to start a new session. Validators may have seen that
+// notification, so the next must be dated after floor.
+func (w *Writer) review(ctx context.Context, writes bool) (reason string, floor time.Time, err error) {
+	path := w.disk.path(rrdpxml.NotificationPath)
+	data, err := os.ReadFile(path)
+	if err != nil {
+		// What cannot be read is written again.
+		return "", floor, nil
+	}
+	if info, err := os.Stat(path); err == nil {
+		floor = info.ModTime()
+	}
+	if n := w.served.Load(); n != nil && bytes.Equal(data, n.plain.body) {
+		return "", time.Time{}, nil
+	}
+	found, err := rrdpxml.ReadNotification(bytes.NewReader(data))
+	if err != nil {
+		return "", time.Time{}, nil
+	}
+	w.disk.pinFound(found, w.journal.Head().Config().RRDPBase)
+	if !writes {
+		return "", time.Time{}, nil
+	}
+	ours, err := w.isRecorded(found)
+	if err == nil && !ours && w.opts.Refresh != nil {
+		if err = w.opts.Refresh(ctx); err == nil {
+			ours, err = w.isRecorded(found)
+		}
+	}
+	if err != nil || ours {
+		return "", time.Time{}, err
+	}
+	return fmt.Sprintf("%s has serial %d of session %s, which the journal does not record, as after a restore", path, found.Serial, found.Session), floor, nil
+}
+
+func (w *Writer) isRecorded(n *rrdpxml.Notification) (bool, error) {
+	for s, err := range w.journal.Serials() {
+		if err != nil {
+			return false, err
+		}
+		if s.Session == n.Session && s.Number <= n.Serial {
+			return s.Number == n.Serial && s.Snapshot != nil && s.Snapshot.Hash == n.Snapshot.Hash, nil
+		}
+	}
+	return false, nil
+}
+
+// materialize makes the files that the newest record lists, and then its
+// notification.
+func (w *Writer) materialize(ctx context.Context) error {
+	last := w.journal.LastSerial()
+	if last == nil {
+		return nil
+	}
+	n, err := w.notificationOf(last)
+	if err != nil {
+		return err
+	}
+	for _, f := range n.files {
+		if w.disk.has(f) {
+			continue
+		}
+		if w.disk.isPinned(f.Path) || w.inStep == nil {
+			// Files have been deleted, and maybe unlisted ones too.
+			w.disk.untidy.Store(true)
+		}
+		if err = w.make(ctx, f); err != nil {
+			err = errors.Join(err, w.disk.retractIfBroken())
+			break
+		}
+	}
+	if errors.Is(err, errCannotRemake) || ctx.Err() != nil && err != nil {
+		return err
+	}
+	// HTTP goes on without the disk: what is not there comes from the journal.
+	w.serve(n, true)
+	if err == nil {
+		err = w.disk.writeNotification(n)
+	}
+	if err == nil {
+		w.inStep, w.checked = last, time.Now()
+	}
+	return err
+}
+
+// current returns the notification to serve. After a start it does not wait for
+// the first step, whose files may take long.
+func (w *Writer) current(ctx context.Context) *notification {
+	if n := w.served.Load(); n != nil {
+		return n
+	}
+	w.firstLook.Do(func() {
+		last := w.journal.LastSerial()
+		if last == nil {
+			return
+		}
+		if reason, _, err := w.review(ctx, w.opts.Writes()); reason != "" || err != nil {
+			return
+		}
+		// Any error is the next step's to report.
+		if n, err := w.notificationOf(last); err == nil && w.journal.LastSerial() == last {
+			w.serve(n, false)
+		}
+	})
+	select {
+	case <-w.ready:
+	case <-ctx.Done():
+	case <-time.After(firstSerialWait):
+	}
+	return w.served.Load()
+}
+
+// firstSerialWait is how long a request waits for there to be a notification.
+const firstSerialWait = 5 * time.Second

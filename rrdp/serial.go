@@ -1,0 +1,217 @@
+package rrdp
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/google/uuid"
+
+	"example.org/pubgit/internal/rrdpxml"
+	"example.org/pubgit/journal"
+)
+
+// maxDeltas is the longest list that Routinator reads.
+const maxDeltas = 500
+
+// A mode says when a step makes a serial.
+type mode int
+
+const (
+	paced      mode = iota // at a change, once the interval has passed
+	atOnce                 // at a change
+	newSession             // always
+)
+
+// step is all the writer's work, and so its recovery too. early is how long the
+// interval still has to run.
+func (w *Writer) step(ctx context.Context, m mode) (early time.Duration, err error) {
+	if err := w.stepping.take(ctx); err != nil {
+		return 0, err
+	}
+	defer w.stepping.release()
+	writes := w.opts.Writes()
+	if m == newSession && !writes {
+		return 0, ErrNotWriter
+	}
+	var floor time.Time
+	if m != paced || w.inStep != w.journal.LastSerial() || w.inStep == nil || time.Since(w.checked) >= checkEvery {
+		var reason string
+		if reason, floor, err = w.review(ctx, writes); err != nil {
+			return 0, err
+		}
+		if reason == "" {
+			err = w.materialize(ctx)
+		}
+		if errors.Is(err, errCannotRemake) && writes {
+			// RFC 8182, section 3.3.2.
+			reason, err = err.Error(), nil
+		}
+		if reason != "" {
+			w.opts.Logger.Warn("starting a new RRDP session", "because", reason)
+			m = newSession
+		}
+	}
+	// Trouble with old files holds up no new serial.
+	if writes {
+		made, serialErr := w.advance(ctx, m, floor)
+		if made {
+			err = nil
+		}
+		err = errors.Join(err, serialErr)
+		early = w.opts.Interval - time.Since(w.began)
+	}
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		err = errors.Join(err, w.disk.trim(w.catalog.newestSnapshots(), 0))
+	}
+	if err != nil {
+		w.inStep = nil
+		w.disk.untidy.Store(true)
+	}
+	return early, errors.Join(err, w.tidy(ctx, err == nil), w.mirror(ctx, writes))
+}
+
+// advance makes the next serial, if one is due. Its Modified is after floor.
+func (w *Writer) advance(ctx context.Context, m mode, floor time.Time) (made bool, err error) {
+	// In this order, head is never older than the serial's commit.
+	last, head := w.journal.LastSerial(), w.journal.Head()
+	var from *journal.State
+	if last != nil && m != newSession {
+		if max(last.Sequence, w.covered.Load()) >= head.Commit().Sequence {
+			return false, nil
+		}
+		var changed bool
+		if from, changed, err = w.changedSince(last, w.state, head); err != nil {
+			return false, err
+		}
+		if w.state = from; !changed {
+			w.covered.Store(head.Commit().Sequence)
+			return false, nil
+		}
+		if m == paced && time.Since(w.began) < w.opts.Interval {
+			return false, nil
+		}
+	}
+	oldest, err := w.pending(last, head)
+	if err != nil {
+		return false, err
+	}
+	began := time.Now()
+	next := journal.Serial{Session: uuid.NewString(), Number: 1, Commit: head.Commit().ID, Writer: rrdpxml.Version}
+	if from != nil {
+		next.Session, next.Number = last.Session, last.Number+1
+	}
+	layout, err := w.writeFiles(ctx, &next, from, head)
+	took := time.Since(began)
+	if err == nil && m == paced && from != nil {
+		// The interval runs from start to start, to keep the lag short. A serial
+		// that was quicker than the last must still not come sooner.
+		err = sleep(ctx, w.opts.Interval-time.Since(w.recorded))
+	}
+	var recorded *journal.Serial
+	resumed := time.Now()
+	if err == nil {
+		recorded, err = w.record(ctx, last, next, floor)
+	}
+	if err != nil {
+		// If the record was made after all, its files will be made again.
+		for _, f := range []*journal.SerialFile{next.Snapshot, next.Delta} {
+			if f != nil {
+				err = errors.Join(err, w.disk.remove(f.Path))
+			}
+		}
+		return false, fmt.Errorf("making serial %d: %w", next.Number, err)
+	}
+	w.state, w.began, w.recorded = head, began, time.Now()
+	w.disk.noteSnapshot(next.Snapshot.Path)
+	w.disk.layout.Store(layout)
+	err = w.materialize(ctx)
+
+	took += time.Since(resumed)
+	var lag time.Duration
+	if oldest != nil {
+		lag = max(w.opts.Now().Sub(oldest.Time), 0)
+	}
+	w.opts.Logger.Info("RRDP serial", "session", next.Session, "serial", next.Number, "commit", next.Commit, "snapshot_bytes", next.Snapshot.Size, "took", took)
+	if w.opts.OnSerial != nil {
+		w.opts.OnSerial(recorded, lag, took)
+	}
+	return true, err
+}
+
+// changedSince returns the state that a serial published, which may be known,
+// and whether head has other objects.
+func (w *Writer) changedSince(s *journal.Serial, known, head *journal.State) (from *journal.State, changed bool, err error) {
+	if from = known; from == nil || from.Commit().ID != s.Commit {
+		if from, err = w.journal.At(s.Commit); err != nil {
+			return nil, false, fmt.Errorf("the commit of serial %d: %w", s.Number, err)
+		}
+	}
+	for _, err := range journal.Diff(from, head) {
+		return from, err == nil, err
+	}
+	return from, false, nil
+}
+
+// writeFiles makes the files of next durable, and enters them in it.
+func (w *Writer) writeFiles(ctx context.Context, next *journal.Serial, from, to *journal.State) (l *layout, err error) {
+	w.disk.writing.RLock()
+	defer w.disk.writing.RUnlock()
+	h := rrdpxml.Header{Session: next.Session, Serial: next.Number}
+	// Nobody can guess the path, and have a cache remember a 404 for it.
+	dir := fmt.Sprintf("%s/%d-%s/", next.Session, next.Number, strings.ToLower(rand.Text()))
+	if from != nil {
+		next.Delta = &journal.SerialFile{Path: dir + "delta.xml"}
+		if err := w.disk.write(ctx, next.Delta, func(out *output) error { return rrdpxml.WriteDelta(ctx, out, h, from, to) }); err != nil {
+			return nil, err
+		}
+	}
+	next.Snapshot = &journal.SerialFile{Path: dir + "snapshot.xml"}
+	return w.disk.writeSnapshot(ctx, next.Snapshot, h, to)
+}
+
+// record dates next, chooses its list of deltas, and records it.
+func (w *Writer) record(ctx context.Context, last *journal.Serial, next journal.Serial, floor time.Time) (*journal.Serial, error) {
+	if err := w.catalog.load(w.horizon()); err != nil {
+		return nil, err
+	}
+	next.Time = w.opts.Now()
+	if last != nil && modifiedOf(last).After(floor) {
+		floor = modifiedOf(last)
+	}
+	// Validators ask If-Modified-Since, in whole seconds.
+	next.Modified = time.Unix(max(next.Time.Unix(), floor.Unix()+1), 0)
+
+	if next.Delta != nil && next.Delta.Size <= next.Snapshot.Size {
+		next.OldestDelta = next.Number
+		size := next.Delta.Size
+		_, deltas, err := w.catalog.listed(last)
+		if err != nil {
+			return nil, err
+		}
+		for _, d := range deltas[:min(len(deltas), maxDeltas-1)] {
+			if size += d.Size; size > next.Snapshot.Size || next.Time.Sub(d.serial.Time) > w.opts.ListDeltas {
+				break
+			}
+			next.OldestDelta = d.serial.Number
+		}
+	}
+	if !w.opts.Writes() {
+		return nil, ErrNotWriter
+	}
+	return w.journal.RecordSerial(ctx, last, next, nil)
+}
+
+func modifiedOf(s *journal.Serial) time.Time {
+	if s.Modified.IsZero() {
+		return s.Time.Truncate(time.Second)
+	}
+	return s.Modified.Truncate(time.Second)
+}
+
+// horizon is the time at which a file must still have been listed, to be served.
+func (w *Writer) horizon() time.Time { return w.opts.Now().Add(-w.opts.Retain) }

@@ -53,8 +53,9 @@ func (b *Batch) Put(blob Blob) error {
 		if !bytes.Equal(stored, blob.data) {
 			return fmt.Errorf("object %s: %w", blob.hash, ErrCollision)
 		}
-		// "git gc" may have dropped the pack, and with it an unreachable blob.
-		if _, err := os.Stat(p.Stem + ".pack"); err == nil {
+		// The pack may be a failed commit's. A commit point elsewhere never got
+		// it, and "git gc" may have dropped it. A merge removes the second copy.
+		if _, err := os.Stat(p.Stem + ".pack"); err == nil && b.store.point == CommitPoint(b.store.refs) {
 			return nil
 		}
 	}

@@ -53,7 +53,8 @@ func (r localRefs) Load(context.Context, *Store) (Heads, error) {
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err
 		}
-		for _, e := range entries {
+		// Backwards, "rrdp" is read before the "main" that it refers to.
+		for _, e := range slices.Backward(entries) {
 			name := e.Name()
 			if e.IsDir() || name == "HEAD" || strings.HasSuffix(name, ".lock") {
 				continue

@@ -119,6 +119,7 @@ func TestMergesKeepEverythingAndUseDeltas(t *testing.T) {
 	})
 	f.verify()
 	f.add(70)
+	f.check(f.try(bytes.Repeat([]byte("too large to hold "), 500_000)))
 	f.reopen()
 	f.verify()
 	if len(f.packFiles()) != 1 {

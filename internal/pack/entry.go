@@ -109,11 +109,13 @@ func writeStored(w io.Writer, data []byte, level byte) error {
 type inflater struct {
 	in   *bufio.Reader
 	zlib io.ReadCloser
+	// available is the length of the pack from this entry on.
+	available int64
 }
 
 var inflaters = sync.Pool{New: func() any { return &inflater{in: bufio.NewReaderSize(nil, 4096)} }}
 
-// trustedSize is how much is allocated on a header's word alone.
+// trustedSize is how much more than the pack holds is allocated on a header's word.
 const trustedSize = 16 << 20
 
 // inflate reads a zlib stream of size bytes from z.in.
@@ -127,7 +129,7 @@ func (z *inflater) inflate(size int64) ([]byte, error) {
 	} else {
 		err = z.zlib.(zlib.Resetter).Reset(z.in, nil)
 	}
-	data := make([]byte, 0, min(size, trustedSize))
+	data := make([]byte, 0, min(size, max(trustedSize, z.available)))
 	for err == nil && int64(len(data)) < size {
 		step := int(min(size-int64(len(data)), trustedSize))
 		data = slices.Grow(data, step)[:len(data)+step]

@@ -57,10 +57,10 @@ func (m Merge) CopyTo(ctx context.Context, w *Writer, pause func()) error {
 		c := copier{from: p, to: w}
 		err := c.survey()
 		if err == nil {
-			err = c.each(func(s *slot, raw []byte) error {
+			err = c.each(func(s *slot, raw []byte, rest *io.LimitedReader) error {
 				pause()
 				if id := ID(p.index.name(int(s.position))); ctx.Err() == nil && m.wants(i, id) {
-					return c.copy(id, s, raw)
+					return c.copy(id, s, raw, rest)
 				}
 				return ctx.Err()
 			})
@@ -99,7 +99,7 @@ func (c *copier) survey() error {
 	if c.from.Raw {
 		return nil // it has no deltas, or they are resolved one by one
 	}
-	err := c.each(func(s *slot, raw []byte) error {
+	err := c.each(func(s *slot, raw []byte, _ *io.LimitedReader) error {
 		h, err := readHeader(bytes.NewReader(raw))
 		if err == nil && h.typ == plumbing.OFSDeltaObject {
 			if base, ok := slices.BinarySearchFunc(c.slots, s.offset-h.back, byOffset); ok && h.back > 0 {
@@ -116,10 +116,19 @@ func (c *copier) survey() error {
 	return err
 }
 
-func (c *copier) each(visit func(s *slot, raw []byte) error) error {
+// An entry over maxHeld, such as a large first publication's query, is copied as
+// it is, and only its first startSize bytes are held in memory.
+const (
+	maxHeld   = 8 << 20
+	startSize = 64
+)
+
+// each visits every entry's bytes: raw, and then whatever is left in rest.
+func (c *copier) each(visit func(s *slot, raw []byte, rest *io.LimitedReader) error) error {
 	end := c.from.Size - int64(idSize)
 	in := bufio.NewReaderSize(io.NewSectionReader(c.from.file, packHeaderSize, end), int(min(c.from.Size, 256<<10)))
 	var raw []byte
+	rest := &io.LimitedReader{R: in}
 	at := int64(packHeaderSize)
 	for i := range c.slots {
 		s, next := &c.slots[i], end
@@ -129,11 +138,18 @@ func (c *copier) each(visit func(s *slot, raw []byte) error) error {
 		if s.offset != at || next <= at || next > end {
 			return errors.New("the index does not match the pack")
 		}
-		raw = slices.Grow(raw[:0], int(next-at))[:next-at]
+		held := next - at
+		if held > maxHeld {
+			held = startSize
+		}
+		raw, rest.N = slices.Grow(raw[:0], int(held))[:held], next-at-held
 		if _, err := io.ReadFull(in, raw); err != nil {
 			return err
 		}
-		if err := visit(s, raw); err != nil {
+		if err := visit(s, raw, rest); err != nil {
+			return err
+		}
+		if _, err := in.Discard(int(rest.N)); err != nil {
 			return err
 		}
 		at = next
@@ -141,10 +157,21 @@ func (c *copier) each(visit func(s *slot, raw []byte) error) error {
 	return nil
 }
 
-func (c *copier) copy(id ID, s *slot, raw []byte) error {
+func (c *copier) copy(id ID, s *slot, raw []byte, rest *io.LimitedReader) error {
 	// Damage must stop a merge: the new pack's checksums would hide it.
-	if crc32.ChecksumIEEE(raw) != c.from.index.crc(int(s.position)) {
-		return fmt.Errorf("object %s is damaged", id)
+	crc := crc32.NewIEEE()
+	_, _ = crc.Write(raw)
+	checkCRC := func() error {
+		if rest.N > 0 || crc.Sum32() != c.from.index.crc(int(s.position)) {
+			return fmt.Errorf("object %s is damaged", id)
+		}
+		return nil
+	}
+	large := rest.N > 0
+	if !large {
+		if err := checkCRC(); err != nil {
+			return err
+		}
 	}
 	in := bytes.NewReader(raw)
 	h, err := readHeader(in)
@@ -154,6 +181,17 @@ func (c *copier) copy(id ID, s *slot, raw []byte) error {
 	stream := raw[len(raw)-in.Len():]
 	s.newOffset = c.to.offset
 	switch {
+	case large && !h.typ.IsDelta():
+		if stream[0] == 0x78 {
+			stream[1] = levelSettled
+		}
+		return c.to.entry(id, h, func(out io.Writer) error {
+			if _, err := io.Copy(out, io.MultiReader(bytes.NewReader(stream), io.TeeReader(rest, crc))); err != nil {
+				return err
+			}
+			return checkCRC()
+		})
+	case large:
 	case s.base >= 0 && c.slots[s.base].newOffset != 0:
 		h.back = s.newOffset - c.slots[s.base].newOffset
 		return c.to.encoded(id, h, stream)

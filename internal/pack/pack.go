@@ -177,7 +177,8 @@ func (p *Pack) at(offset int64, use func(header, *inflater) error) error {
 	}
 	z := inflaters.Get().(*inflater)
 	defer inflaters.Put(z)
-	z.in.Reset(io.NewSectionReader(p.file, offset, p.Size-offset))
+	z.available = p.Size - offset
+	z.in.Reset(io.NewSectionReader(p.file, offset, z.available))
 	h, err := readHeader(z.in)
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
@@ -32,10 +33,9 @@ type Audit struct {
 	key    ed25519.PublicKey
 }
 
-// NewAudit lists the commits of the store's branches, as they are now.
-func NewAudit(ctx context.Context, store *objstore.Store) (_ *Audit, err error) {
+// NewAudit lists the commits up to heads, such as [objstore.Store.Heads] gives.
+func NewAudit(ctx context.Context, store *objstore.Store, heads objstore.Heads) (_ *Audit, err error) {
 	a := &Audit{trees: trees{store}}
-	heads := store.Heads()
 	if a.commits, err = a.ancestors(ctx, headOf(heads, mainBranch), objstore.ID{}); err != nil {
 		return nil, err
 	} else if len(a.commits) == 0 {
@@ -56,11 +56,12 @@ func (a *Audit) Len() (commits, serials int) { return len(a.commits), len(a.seri
 // parent's chain value, number and time, and have exactly the tree that its
 // parent's has after the changes it lists, each with the SHA-256 it lists. It
 // must change only what its kind may: a query, only its publisher's URIs, under
-// the registered certificate, while not frozen.
+// the registered certificate, while not frozen, and not as a replay.
 func (a *Audit) States() iter.Seq2[*State, error] {
 	return func(yield func(*State, error) bool) {
 		before := emptyState(a.store)
 		a.chains = a.chains[:0]
+		accounts := map[Handle]account{}
 		for _, id := range a.commits {
 			after, err := before.Advance(id)
 			if err != nil {
@@ -78,6 +79,11 @@ func (a *Audit) States() iter.Seq2[*State, error] {
 			if err == nil {
 				err = checkKind(before, after)
 			}
+			c := after.commit
+			if account := accounts[c.Publisher]; err == nil && c.Kind == KindQuery {
+				err = cmp.Or(account.checkUnseen(c.Digest), checkFloor(c.SigningTime, account.Floor))
+			}
+			c.post(func(h Handle) account { return accounts[h] }, func(h Handle, a account) { accounts[h] = a })
 			if err != nil {
 				err = &DamageError{id, err}
 			}
@@ -213,7 +219,7 @@ func checkAuthority(before *State, c *Commit) error {
 		return err
 	case p.Frozen != nil:
 		return ErrFrozen
-	case objstore.Sum(p.Certificate) != c.anchor:
+	case keyHash(p.Certificate) != c.anchor:
 		return errors.New("it names another certificate than the publisher's")
 	}
 	for _, change := range c.Changes {

@@ -63,7 +63,7 @@ type Commit struct {
 	Source Source
 
 	tree objstore.ID
-	// anchor is the SHA-256 of the certificate that a query was verified under.
+	// anchor is the hash of the key of the certificate that a query was verified under.
 	anchor objstore.Hash
 	files  []fileChange
 	replay []replayRecord

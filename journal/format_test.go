@@ -2,7 +2,9 @@ package journal
 
 import (
 	"crypto/ed25519"
+	"crypto/x509"
 	"errors"
+	"math/big"
 	"reflect"
 	"strings"
 	"testing"
@@ -92,4 +94,15 @@ func FuzzParseCommit(f *testing.F) {
 			t.Errorf("checking the seal gave %v for %q", err, raw)
 		}
 	})
+}
+
+func TestKeyHashIgnoresTheRestOfACertificate(t *testing.T) {
+	for serial := range int64(2) {
+		template := &x509.Certificate{SerialNumber: big.NewInt(serial + 1)}
+		der, err := x509.CreateCertificate(nil, template, template, testKey.Public(), testKey)
+		key, keyErr := x509.MarshalPKIXPublicKey(testKey.Public())
+		if err != nil || keyErr != nil || keyHash(der) != objstore.Sum(key) {
+			t.Errorf("not the hash of the key (%v, %v)", err, keyErr)
+		}
+	}
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -24,6 +25,9 @@ const (
 	chainTrailer    = "Chain: "
 	maxTextLength   = 1000
 )
+
+// singleTrailers may not be repeated.
+var singleTrailers = strings.Fields("Kind Sequence Action Publisher Operator Reason Anchor-Key Signing-Time Signed-Attributes Restores Source Source-Session Source-Serial Chain")
 
 // oneLine makes outside text safe as a trailer's value.
 func oneLine(s string) string { return printable.Excerpt(strings.TrimSpace(s), maxTextLength) }
@@ -52,6 +56,15 @@ func (c *Commit) author() string {
 		name = role
 	}
 	return fmt.Sprintf("%s <%s> %d +0000", name, role, c.Time.Unix())
+}
+
+// headers returns all the headers but the signature, without a final newline.
+func (c *Commit) headers() string {
+	parent := ""
+	if !c.Parent.IsZero() {
+		parent = "parent " + c.Parent.String() + "\n"
+	}
+	return fmt.Sprintf("tree %s\n%sauthor %s\ncommitter pubgit <server> %d +0000", c.tree, parent, c.author(), c.Time.Unix())
 }
 
 // appendMessage appends the message up to its last trailer, the chain value.
@@ -98,7 +111,7 @@ func (c *Commit) appendMessage(b []byte) []byte {
 	trailer("Operator", c.Operator)
 	trailer("Reason", c.Reason)
 	if c.Kind == KindQuery {
-		trailer("Anchor", c.anchor.String())
+		trailer("Anchor-Key", c.anchor.String())
 		trailer("Signing-Time", c.SigningTime.Format(time.RFC3339))
 		trailer("Signed-Attributes", c.Digest.String())
 	}
@@ -129,15 +142,10 @@ func chainValue(previous objstore.Hash, author string, message []byte) (chain ob
 
 // encode sets c.Chain, and returns the signed commit object.
 func (c *Commit) encode(previousChain objstore.Hash, key ed25519.PrivateKey) []byte {
-	author := c.author()
-	b := fmt.Appendf(make([]byte, 0, 1024+200*len(c.Changes)), "tree %s\n", c.tree)
-	if !c.Parent.IsZero() {
-		b = fmt.Appendf(b, "parent %s\n", c.Parent)
-	}
-	b = fmt.Appendf(b, "author %s\ncommitter pubgit <server> %d +0000", author, c.Time.Unix())
+	b := append(make([]byte, 0, 1024+200*len(c.Changes)), c.headers()...)
 	headers := len(b)
 	b = c.appendMessage(append(b, "\n\n"...))
-	c.Chain = chainValue(previousChain, author, b[headers+2:])
+	c.Chain = chainValue(previousChain, c.author(), b[headers+2:])
 	b = append(b, chainTrailer+c.Chain.String()+"\n"...)
 	signature := signatureHeader + strings.ReplaceAll(sshsig.Sign(key, b), "\n", "\n ")
 	return bytes.Join([][]byte{b[:headers], []byte(signature), b[headers:]}, nil)
@@ -170,8 +178,14 @@ func (r rawCommit) checkSeal(c *Commit, previousChain objstore.Hash, key ed25519
 		return errors.New("its SHA-256 chain value does not follow from its parent's and its own contents")
 	}
 	// Otherwise "git log" could name another author than the trailers do.
-	if r.author != c.author() || strings.Count(r.headers, "\nparent ") > 1 {
-		return errors.New("its author or parents are not those of its kind of commit")
+	if r.headers != c.headers() {
+		return errors.New("its author, committer or parents are not those of its kind of commit")
+	}
+	// Nor may it show a line that another, later one overrides.
+	for line := range strings.Lines(r.message[len(c.Subject):]) {
+		if key, _, ok := strings.Cut(line, ": "); ok && slices.Contains(singleTrailers, key) && strings.Count(r.message, "\n"+key+": ") > 1 {
+			return fmt.Errorf("it has two %s trailers", key)
+		}
 	}
 	return nil
 }
@@ -262,7 +276,7 @@ func (c *Commit) parseTrailer(key, value string) (err error) {
 		c.Operator = value
 	case "Reason":
 		c.Reason = value
-	case "Anchor":
+	case "Anchor-Key":
 		c.anchor, err = objstore.ParseHash(value)
 	case "Signing-Time":
 		c.SigningTime, err = time.Parse(time.RFC3339, value)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"example.org/pubgit/objstore"
@@ -71,7 +70,7 @@ type Query struct {
 func (j *Journal) Apply(ctx context.Context, q Query) (*Commit, error) {
 	// Hashing and first reads are done here, so the sequencer need not wait.
 	message := objstore.NewBlob(q.Message)
-	anchor := objstore.Sum(q.Certificate)
+	anchor := keyHash(q.Certificate)
 	if _, err := j.Head().Usage(q.Publisher); err != nil {
 		return nil, err
 	}
@@ -123,8 +122,8 @@ func (b *batch) admit(p *Publisher, q *Query) error {
 		return ErrCertificateChanged
 	}
 	a := b.account(p.Handle)
-	if slices.ContainsFunc(a.Seen, func(seen seenQuery) bool { return seen.Digest == q.Digest }) {
-		return fmt.Errorf("%w: this query has been accepted already", ErrReplay)
+	if err := a.checkUnseen(q.Digest); err != nil {
+		return err
 	}
 	return b.journal.hear(p.Handle, q.SigningTime, a.Floor)
 }

@@ -8,6 +8,9 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
+
 	"example.org/pubgit/objstore"
 )
 
@@ -22,7 +25,7 @@ type account struct {
 	// Seen has the accepted queries that Floor alone does not keep out. An
 	// account shares it with its successors, who only ever append.
 	Seen []seenQuery `json:"seen,omitempty"`
-	// Anchor is the certificate of its last query, and Amended says that the
+	// Anchor is the key behind its last query, and Amended says that the
 	// registration has changed since its first.
 	Anchor  objstore.Hash `json:"anchor,omitzero"`
 	Amended bool          `json:"amended,omitempty"`
@@ -35,6 +38,29 @@ type account struct {
 type seenQuery struct {
 	Time   int64         `json:"time"`
 	Digest objstore.Hash `json:"digest"`
+}
+
+func (a *account) checkUnseen(digest objstore.Hash) error {
+	if slices.ContainsFunc(a.Seen, func(seen seenQuery) bool { return seen.Digest == digest }) {
+		return fmt.Errorf("%w: this query has been accepted already", ErrReplay)
+	}
+	return nil
+}
+
+// keyHash returns the SHA-256 of a certificate's SubjectPublicKeyInfo, or of all
+// of something that has none. A query verifies under any certificate for its key.
+func keyHash(certificate []byte) objstore.Hash {
+	der := cryptobyte.String(certificate)
+	var key cryptobyte.String
+	ok := der.ReadASN1(&der, asn1.SEQUENCE) && der.ReadASN1(&der, asn1.SEQUENCE) && der.SkipOptionalASN1(asn1.Tag(0).Constructed().ContextSpecific())
+	// The key follows the serial number, algorithm, issuer, validity and subject.
+	for range 6 {
+		ok = ok && der.ReadAnyASN1Element(&key, new(asn1.Tag))
+	}
+	if !ok {
+		key = certificate
+	}
+	return objstore.Sum(key)
 }
 
 // A replayRecord is an operator's commit setting a floor, and adding to Seen.
@@ -189,11 +215,11 @@ func (b *batch) thawRecord(h Handle) replayRecord {
 	return replayRecord{handle: h, floor: max(b.account(h).Floor, c.signed)}
 }
 
-// inheritedRecords covers a certificate that comes back under another handle.
+// inheritedRecords covers a key that comes back under another handle.
 // The old handle's queries are in the journal for anyone to send again, and
 // would verify.
 func (b *batch) inheritedRecords(p *Publisher) []replayRecord {
-	anchor := objstore.Sum(p.Certificate)
+	anchor := keyHash(p.Certificate)
 	r := replayRecord{handle: p.Handle, floor: b.account(p.Handle).Floor}
 	inherits := false
 	b.eachAccount(func(h Handle, a *account) {

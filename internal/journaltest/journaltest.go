@@ -154,7 +154,7 @@ func (r *Repo) Fsck() {
 
 // Audit returns the first damage that [journal.Audit] finds.
 func Audit(t testing.TB, store *objstore.Store) error {
-	audit, err := journal.NewAudit(t.Context(), store)
+	audit, err := journal.NewAudit(t.Context(), store, store.Heads())
 	if err != nil {
 		return err
 	}

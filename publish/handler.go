@@ -83,7 +83,7 @@ type Handler struct {
 	// work is the memory for authentic queries and replies too large for intake.
 	work     *semaphore.Weighted
 	workSize int64
-	// refusing keeps the signing of refusals, which anyone can ask for, to half
+	// refusing keeps the signing of refusals that a stranger can provoke to half
 	// of the processors.
 	refusing *semaphore.Weighted
 
@@ -219,10 +219,12 @@ func (x *exchange) sign(reply []byte, cause error) ([]byte, error) {
 			return nil, err
 		}
 		x.outcome.Code, x.outcome.Err = r.code, r.err
-		if err := x.refusing.Acquire(x.ctx, 1); err != nil {
-			return nil, &httpError{http.StatusServiceUnavailable, cause}
+		if !x.outcome.Authentic || errors.Is(cause, journal.ErrReplay) {
+			if err := x.refusing.Acquire(x.ctx, 1); err != nil {
+				return nil, &httpError{http.StatusServiceUnavailable, cause}
+			}
+			defer x.refusing.Release(1)
 		}
-		defer x.refusing.Release(1)
 		reply = r.report().Marshal(x.version)
 	}
 	return x.signer.Sign(reply)

@@ -176,9 +176,13 @@ func TestStrangersCannotKeepOrdinaryQueriesOut(t *testing.T) {
 		c.stall(size, 1)
 		c.stall(size, 1)
 	}
-	c.stall(100<<20, 200_000+64<<10) // and all of the spool
-	eventually(t, "a full spool", func() bool { return c.post(make([]byte, 100_000)).status == http.StatusServiceUnavailable })
-	c.post(make([]byte, 100_000)).fails(http.StatusServiceUnavailable, "--max-spool-bytes")
+	var probe *answer
+	eventually(t, "a full spool", func() bool {
+		c.stall(100<<20, 200_000+64<<10) // each time, since it may lose the race with the probe
+		probe = c.post(make([]byte, 100_000))
+		return probe.status == http.StatusServiceUnavailable
+	})
+	probe.fails(http.StatusServiceUnavailable, "--max-spool-bytes")
 	c.send(c.put("a", "", make([]byte, 10_000))).succeeds()
 }
 

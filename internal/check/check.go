@@ -69,11 +69,10 @@ type Checker struct {
 	listings *lru.Cache[journal.URI, listing]
 
 	mu sync.Mutex // held for a whole review; the sequencer runs one at a time anyway
-	// manifests has, for wide directories, a superset of their manifests. That
-	// holds for as long as every commit passes through here, as all up to
-	// sequence did.
-	manifests map[journal.Base][]journal.URI
-	sequence  uint64
+	// outlines describes wide directories as the commit numbered sequence left
+	// them. It is kept up for as long as every commit passes through here.
+	outlines map[journal.Base]outline
+	sequence uint64
 }
 
 // New returns a checker whose mode applies to publishers without their own. An
@@ -82,7 +81,7 @@ func New(mode Mode, now func() time.Time) *Checker {
 	if now == nil {
 		now = time.Now
 	}
-	c := &Checker{mode: mode, now: now, manifests: map[journal.Base][]journal.URI{}}
+	c := &Checker{mode: mode, now: now, outlines: map[journal.Base]outline{}}
 	// Only a size that is not positive is an error.
 	c.summaries, _ = lru.New[journal.URI, summary](1 << 18)
 	c.listings, _ = lru.New[journal.URI, listing](4)
@@ -105,10 +104,18 @@ func (c *Checker) For(p *journal.Publisher, pdus []journal.PDU) func(before, aft
 	return func(before, after *journal.State, changes []journal.Change) ([]journal.Flag, error) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		c.follow(before, changes)
+		// An operator, another server or a failed write may have come between.
+		if last := before.Commit(); last.Sequence != c.sequence || last.Kind != journal.KindQuery {
+			clear(c.outlines)
+			c.sequence = last.Sequence
+		}
+		directories := map[journal.Base][]journal.Change{}
+		for _, change := range changes {
+			directories[change.URI.Dir()] = append(directories[change.URI.Dir()], change)
+		}
 		r := review{Checker: c, before: before, after: after, published: published}
 		if mode != Off {
-			if err := r.run(p.Handle, changes); err != nil {
+			if err := r.run(p.Handle, directories); err != nil {
 				return nil, err
 			}
 		}
@@ -116,20 +123,13 @@ func (c *Checker) For(p *journal.Publisher, pdus []journal.PDU) func(before, aft
 		if mode == Reject && len(flags) > 0 {
 			return nil, refusal(flags)
 		}
+		for base, changes := range directories {
+			if o, ok := c.outlines[base]; ok {
+				c.outlines[base] = o.after(changes)
+			}
+		}
 		c.sequence = after.Commit().Sequence
 		return flags, nil
-	}
-}
-
-// follow keeps c.manifests true.
-func (c *Checker) follow(before *journal.State, changes []journal.Change) {
-	if last := before.Commit(); last.Sequence != c.sequence || last.Kind != journal.KindQuery {
-		clear(c.manifests)
-	}
-	for _, change := range changes {
-		if isManifest(change.URI) && change.OldHash.IsZero() {
-			delete(c.manifests, change.URI.Dir())
-		}
 	}
 }
 
@@ -141,7 +141,7 @@ func refusal(flags []journal.Flag) error {
 	return fmt.Errorf("%w: %s", ErrInconsistent, strings.Join(texts, "; "))
 }
 
-func isManifest(uri journal.URI) bool { return strings.HasSuffix(string(uri), ".mft") }
+func isManifest[T ~string](name T) bool { return strings.HasSuffix(string(name), ".mft") }
 
 // A content is what the checks need to know of an object.
 type content struct {
@@ -164,8 +164,11 @@ func examine(uri journal.URI, id objstore.ID, data []byte) content {
 	case o.Kind.Extension() != path.Ext(uri.Name()):
 		c.problem = fmt.Errorf("it is of type %s, whose names end in %s", o.Kind.Noun(), o.Kind.Extension())
 	case o.Manifest != nil:
-		c.summary = summary{id, o.Manifest.Number, o.Signer.Certificate.IssuerKey, o.Expires()}
+		c.summary = summary{id, o.Manifest.Number, o.Signer.Certificate.IssuerKey, o.Expires(), 0}
 		c.files = o.Manifest.Files
+		for _, f := range c.files {
+			c.sum += fingerprint(f)
+		}
 	case o.Certificate != nil:
 		c.anchor = o.Certificate.SelfSigned
 	}

@@ -195,6 +195,27 @@ func TestWideDirectoryChangedBehindItsBack(t *testing.T) {
 	d.want(small.Seal())
 }
 
+// The sums that stand for a wide directory must follow every kind of commit.
+func TestWideDirectoryDamagedAndRepaired(t *testing.T) {
+	d, p := newDesk(t, Warn), rpkitest.NewPoint("", "key").Fill(wide+1)
+	d.want(p.Seal())
+	d.want(p.PutROA("new.roa", 1, "192.0.2.0/24").Put("1.roa", nil).Seal())
+	for _, mode := range []Mode{Off, "unseen"} {
+		name := string(mode) + ".roa"
+		changes := p.PutROA(name, 1, "192.0.2.0/24").Seal()
+		d.want(changes)
+		if d.checker.mode = mode; mode == Off {
+			d.want(files{name: nil})
+		} else {
+			d.Publish("a", files{name: nil})
+		}
+		d.checker.mode = Warn
+		d.want(p.Seal(), MissingFile)
+		d.want(files{name: changes[name]})
+		d.want(p.Seal())
+	}
+}
+
 func TestModes(t *testing.T) {
 	for _, c := range []struct {
 		server, own Mode
@@ -235,7 +256,7 @@ func TestEarliest(t *testing.T) {
 	}
 }
 
-// BenchmarkSequencer times what a query's check costs in the sequencer.
+// BenchmarkSequencer gives the median of what a query's check costs in the sequencer.
 func BenchmarkSequencer(b *testing.B) {
 	for _, size := range []int{25, 49000} {
 		d, p := newDesk(b, Warn), rpkitest.NewPoint("", "key").Fill(size)
@@ -245,19 +266,20 @@ func BenchmarkSequencer(b *testing.B) {
 			"lone ROA": func() files { return p.PutROA("1.roa", 1, "192.0.2.0/24").Changes() },
 		} {
 			b.Run(fmt.Sprint(name, "/", size), func(b *testing.B) {
-				var spent time.Duration
+				var spent []time.Duration
 				for b.Loop() {
 					q := d.query(next())
 					check := q.Check
 					q.Check = func(before, after *journal.State, changes []journal.Change) ([]journal.Flag, error) {
-						defer func(start time.Time) { spent += time.Since(start) }(time.Now())
+						defer func(start time.Time) { spent = append(spent, time.Since(start)) }(time.Now())
 						return check(before, after, changes)
 					}
 					if _, err := d.Apply(b.Context(), q); err != nil {
 						b.Fatal(err)
 					}
 				}
-				b.ReportMetric(float64(spent.Nanoseconds())/float64(b.N), "ns/op")
+				slices.Sort(spent)
+				b.ReportMetric(float64(spent[len(spent)/2]), "ns/op")
 			})
 		}
 	}

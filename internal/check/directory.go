@@ -25,10 +25,11 @@ type file struct {
 
 func (r *review) directory(base journal.Base, changes []journal.Change) error {
 	d := directory{review: r, base: base}
-	manifests, isWide, err := r.manifestsIn(base)
+	before, err := r.outlineOf(base)
 	if err != nil {
 		return err
 	}
+	after := before.after(changes)
 	var touched []journal.Change
 	for _, c := range changes {
 		if isManifest(c.URI) {
@@ -36,10 +37,13 @@ func (r *review) directory(base journal.Base, changes []journal.Change) error {
 		}
 	}
 	// Validators never look at a directory that has no manifest.
-	if len(manifests)+len(touched) == 0 {
+	if len(after.manifests)+len(touched) == 0 {
 		return nil
 	}
-	if err := d.setScope(touched, isWide); err != nil {
+	if ok, err := r.agrees(after); ok || err != nil {
+		return err
+	}
+	if err := d.setScope(touched, after.files > wide); err != nil {
 		return err
 	}
 	for _, c := range changes {
@@ -53,34 +57,10 @@ func (r *review) directory(base journal.Base, changes []journal.Change) error {
 			}
 		}
 	}
-	if err := d.compareStanding(manifests); err != nil {
+	if err := d.compareStanding(after.manifests); err != nil {
 		return err
 	}
 	return d.findUnlisted()
-}
-
-// manifestsIn returns at least the manifests that the query leaves in base.
-func (r *review) manifestsIn(base journal.Base) (uris []journal.URI, isWide bool, err error) {
-	if uris, ok := r.manifests[base]; ok {
-		return uris, true, nil
-	}
-	// Should the query fail, the manifests that it withdraws stay.
-	count, seen := 0, map[journal.URI]bool{}
-	for _, s := range []*journal.State{r.before, r.after} {
-		count = 0
-		for o, err := range s.Files(base) {
-			if err != nil {
-				return nil, false, err
-			}
-			if count++; isManifest(o.URI) && !seen[o.URI] {
-				uris, seen[o.URI] = append(uris, o.URI), true
-			}
-		}
-	}
-	if count > wide {
-		r.manifests[journal.Base(strings.Clone(string(base)))] = uris
-	}
-	return uris, count > wide, nil
 }
 
 // setScope finds the files that the touched manifests have a bearing on. That is
@@ -164,8 +144,8 @@ func (d *directory) compare(manifest journal.URI, name string, want objstore.Has
 // compareStanding holds the changed files against the manifests that the query
 // leaves as they were, and notes what those list.
 func (d *directory) compareStanding(manifests []journal.URI) error {
-	// Where many CAs share a directory, reading all their manifests would cost
-	// each query dearly, so a query that accounts for itself is believed.
+	// Where many CAs share a damaged directory, decoding all their manifests
+	// would cost each query dearly, so one that accounts for itself is believed.
 	const few = 4
 	if len(manifests) > few && d.accountedFor() {
 		return nil
@@ -174,11 +154,9 @@ func (d *directory) compareStanding(manifests []journal.URI) error {
 		if f := d.scope[uri.Name()]; f != nil && f.changed {
 			continue
 		}
-		o, ok, err := d.after.Lookup(uri)
+		o, _, err := d.after.Lookup(uri)
 		if err != nil {
 			return err
-		} else if !ok {
-			continue
 		}
 		entries, err := d.entriesOf(o)
 		if err != nil {
@@ -196,7 +174,7 @@ func (d *directory) compareStanding(manifests []journal.URI) error {
 
 func (d *directory) accountedFor() bool {
 	for name, f := range d.scope {
-		if f.changed && f.hash.IsZero() || !f.listed && !isManifest(journal.URI(name)) {
+		if f.changed && f.hash.IsZero() || !f.listed && !isManifest(name) {
 			return false
 		}
 	}
@@ -223,7 +201,7 @@ func (d *directory) eachInScope(entries map[string]objstore.Hash, visit func(str
 
 func (d *directory) findUnlisted() error {
 	for name, f := range d.scope {
-		if d.unreadable || f.listed || f.hash.IsZero() || isManifest(journal.URI(name)) {
+		if d.unreadable || f.listed || f.hash.IsZero() || isManifest(name) {
 			continue
 		}
 		uri := journal.URI(d.base) + journal.URI(name)

@@ -16,6 +16,8 @@ type summary struct {
 	number  rpki.Number
 	issuer  rpki.KeyID
 	expires time.Time
+	// sum adds up the fingerprints of its entries.
+	sum uint64
 }
 
 func (c *Checker) summaryOf(o journal.Object) (summary, error) {

@@ -13,18 +13,16 @@ type review struct {
 	findings      map[string]finding
 }
 
-func (r *review) run(publisher journal.Handle, changes []journal.Change) error {
-	directories := map[journal.Base][]journal.Change{}
+func (r *review) run(publisher journal.Handle, directories map[journal.Base][]journal.Change) error {
 	var withdrawn []journal.URI
-	for _, c := range changes {
-		directories[c.URI.Dir()] = append(directories[c.URI.Dir()], c)
-		if c.Hash.IsZero() {
-			withdrawn = append(withdrawn, c.URI)
-		} else if err := r.object(c.URI); err != nil {
-			return err
-		}
-	}
 	for base, changes := range directories {
+		for _, c := range changes {
+			if c.Hash.IsZero() {
+				withdrawn = append(withdrawn, c.URI)
+			} else if err := r.object(c.URI); err != nil {
+				return err
+			}
+		}
 		if err := r.directory(base, changes); err != nil {
 			return err
 		}

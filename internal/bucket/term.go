@@ -1,0 +1,241 @@
+package bucket
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.org/pubgit/objstore"
+)
+
+// renewalsPerLease is how often an idle writer shows that it is alive.
+const renewalsPerLease = 4
+
+var (
+	// ErrDeposed says that another node has the lease.
+	ErrDeposed  = errors.New("another node has taken the lease")
+	errReleased = errors.New("the lease was given up")
+)
+
+// A Term is one unbroken holding of the lease. Every write of the head in it has
+// succeeded, so it knows the head without asking. It renews the lease, merges
+// packs and cleans up until it ends.
+type Term struct {
+	bucket *Bucket
+	store  *objstore.Store
+	epoch  uint64
+
+	ctx        context.Context
+	end        context.CancelCauseFunc
+	background sync.WaitGroup
+	// grown wakes the merger of the newest segments, and merged the other.
+	grown, merged chan struct{}
+
+	// writeMu is held while the head is written.
+	writeMu sync.Mutex
+	written time.Time
+	head    atomic.Pointer[Head]
+	// uploads has the names of files that are meant for a head not yet written.
+	uploads sync.Map
+
+	// Each request on the head takes a number as it starts. proven is the highest
+	// of those that found the lease still ours.
+	started, proven atomic.Uint64
+	proving         chan struct{}
+}
+
+// Acquire takes the lease, from whoever has it, if h is still the head. h must
+// have been fetched into s. When to try is up to the caller, and is no matter
+// of safety.
+func (b *Bucket) Acquire(ctx context.Context, s *objstore.Store, h *Head, lease Lease) (*Term, error) {
+	if err := b.mayReplace(ctx, h); err != nil {
+		return nil, err
+	}
+	next := h.successor()
+	lease.Millis = b.options.Lease.Milliseconds()
+	next.Epoch, next.Lease = h.Epoch+1, &lease
+	if err := b.write(ctx, h, next); err != nil {
+		return nil, deposed(err)
+	}
+	t := &Term{
+		bucket: b, store: s, epoch: next.Epoch, written: time.Now(),
+		grown: make(chan struct{}, 1), merged: make(chan struct{}, 1), proving: make(chan struct{}, 1),
+	}
+	t.head.Store(next)
+	t.ctx, t.end = context.WithCancelCause(context.Background())
+	t.background.Go(t.renew)
+	t.background.Go(func() { t.compact(t.grown, b.shape.pickFresh) })
+	t.background.Go(func() { t.compact(t.merged, b.shape.pickMerged) })
+	t.background.Go(t.sweepOften)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.term = t
+	return t, nil
+}
+
+// mayReplace checks what a node that holds no lease needs, to write after h.
+func (b *Bucket) mayReplace(ctx context.Context, h *Head) error {
+	b.mu.Lock()
+	local := b.local
+	b.mu.Unlock()
+	switch {
+	case b.options.Key == nil:
+		return errors.New("a node without keys cannot write")
+	case h.MovedTo != "":
+		return fmt.Errorf("%s: %w", b.url, ErrMoved)
+	case local == nil || local.Version < h.Version:
+		return errors.New("this node has not caught up with the bucket")
+	}
+	return b.Probe(ctx)
+}
+
+func deposed(err error) error {
+	if errors.Is(err, errConflict) {
+		return ErrDeposed
+	}
+	return err
+}
+
+// Epoch returns the term's number.
+func (t *Term) Epoch() uint64 { return t.epoch }
+
+// Context returns a context that ends with the term.
+func (t *Term) Context() context.Context { return t.ctx }
+
+// Err returns why the term ended, or nil.
+func (t *Term) Err() error { return context.Cause(t.ctx) }
+
+// update writes the head as change leaves it. An error from change costs nothing;
+// any other ends the term.
+func (t *Term) update(change func(*Head) error) error {
+	t.writeMu.Lock()
+	defer t.writeMu.Unlock()
+	return t.updateLocked(change)
+}
+
+func (t *Term) updateLocked(change func(*Head) error) error {
+	if err := t.Err(); err != nil {
+		return err
+	}
+	old := t.head.Load()
+	next := old.successor()
+	if err := change(next); err != nil {
+		return err
+	}
+	number := t.started.Add(1)
+	if err := t.bucket.write(t.ctx, old, next); err != nil {
+		t.end(deposed(err))
+		return t.Err()
+	}
+	t.head.Store(next)
+	t.written = time.Now()
+	t.prove(number)
+	return nil
+}
+
+func (t *Term) advance(m objstore.Move) error {
+	name, done := t.reserve("pack")
+	defer done()
+	s, err := t.bucket.uploadMove(t.ctx, t.store, name, m)
+	if err != nil {
+		return err
+	}
+	defer wake(t.grown)
+	return t.update(func(h *Head) error {
+		if at := h.Branches[m.Branch]; at != m.From {
+			return fmt.Errorf("the bucket has it at %s and not at %s", at, m.From)
+		}
+		h.Branches[m.Branch] = m.To
+		s.Branches = h.Branches
+		h.Segments = append(h.Segments, s)
+		return nil
+	})
+}
+
+// reserve returns a new name, which clean-up spares until done is called.
+func (t *Term) reserve(extension string) (name string, done func()) {
+	name = newName(t.epoch, extension)
+	t.uploads.Store(name, true)
+	return name, func() { t.uploads.Delete(name) }
+}
+
+func wake(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+func (t *Term) renew() {
+	interval := t.bucket.options.Lease / renewalsPerLease
+	for wait := interval; sleep(t.ctx, wait); {
+		t.writeMu.Lock()
+		if wait = interval - time.Since(t.written); wait <= 0 {
+			_ = t.updateLocked(func(*Head) error { return nil }) // a failure ends the term
+			wait = interval
+		}
+		t.writeMu.Unlock()
+	}
+}
+
+// Release ends the term and waits for its work. If the term was still running,
+// it leaves the lease free for another node to take at once.
+func (t *Term) Release() error {
+	defer t.background.Wait()
+	t.writeMu.Lock()
+	defer t.writeMu.Unlock()
+	if t.Err() != nil {
+		return nil
+	}
+	defer t.end(errReleased)
+	return t.updateLocked(func(h *Head) error {
+		h.Lease = nil
+		return nil
+	})
+}
+
+// A Mark is a moment in a term, told by the order of events and not by a clock.
+type Mark uint64
+
+// Mark returns the present moment.
+func (t *Term) Mark() Mark { return Mark(t.started.Load()) }
+
+// Confirm returns nil if the term was still running, in the bucket, at some
+// moment after m. Then no other node had committed anything before m, so an
+// answer drawn from the local journal since m is not stale. A commit made since
+// m is proof enough; otherwise one read serves all who are waiting.
+func (t *Term) Confirm(ctx context.Context, m Mark) error {
+	proven := func() bool { return t.proven.Load() > uint64(m) }
+	if proven() {
+		return nil
+	}
+	select {
+	case t.proving <- struct{}{}:
+		defer func() { <-t.proving }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if proven() {
+		return nil
+	}
+	number := t.started.Add(1)
+	switch h, err := t.bucket.Read(t.ctx); {
+	case err != nil:
+		t.end(err)
+	case h.Epoch != t.epoch:
+		t.end(ErrDeposed)
+	default:
+		t.prove(number)
+		return nil
+	}
+	return t.Err()
+}
+
+func (t *Term) prove(number uint64) {
+	for old := t.proven.Load(); old < number && !t.proven.CompareAndSwap(old, number); {
+		old = t.proven.Load()
+	}
+}

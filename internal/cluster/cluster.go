@@ -1,0 +1,242 @@
+// Package cluster makes one node of several that share a bucket. It follows the
+// bucket, decides when to take the lease, and sends each request that needs the
+// writer to the writer.
+//
+// All that it decides is a matter of availability. Were every node to believe
+// itself the writer, package bucket would still let only one commit, and only
+// one confirm an answer.
+package cluster
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.org/pubgit/internal/bucket"
+	"example.org/pubgit/journal"
+	"example.org/pubgit/objstore"
+)
+
+// MinLease is the shortest lease that leaves a request time to be answered.
+const MinLease = time.Second
+
+// Options configure a node.
+type Options struct {
+	// Key is the journal's signing key. A replica has none.
+	Key ed25519.PrivateKey
+	// Lease is how long this node may be silent, as writer, before another takes over.
+	Lease time.Duration
+	// SpoolDir is a private folder for large uploads.
+	SpoolDir string
+	Logger   *slog.Logger
+}
+
+func (o Options) connect(ctx context.Context, u bucket.URL, trust ed25519.PublicKey) (*bucket.Bucket, error) {
+	if o.Lease < MinLease {
+		return nil, fmt.Errorf("the lease must be at least %v", MinLease)
+	}
+	if o.Key != nil && trust != nil && !trust.Equal(o.Key.Public()) {
+		return nil, errors.New("the keys are not this repository's")
+	}
+	return bucket.Connect(ctx, u, bucket.Options{Key: o.Key, Trust: trust, Lease: o.Lease, SpoolDir: o.SpoolDir, Logger: o.Logger})
+}
+
+// A Node is this process's part in a cluster. It is safe for concurrent use.
+type Node struct {
+	member  Membership
+	options Options
+	log     *slog.Logger
+	bucket  *bucket.Bucket
+	journal *journal.Journal
+	opened  time.Time
+	// self is the lease as this node would hold it.
+	self bucket.Lease
+	// peers reaches other nodes. A replica has none.
+	peers *http.Transport
+
+	// syncing is held while the bucket is followed or the lease taken.
+	syncing chan struct{}
+	// hurry cuts the wait for the next look at the bucket short.
+	hurry chan struct{}
+
+	mu    sync.Mutex
+	state state
+	// local counts the requests being answered here, as the writer.
+	local sync.WaitGroup
+	// waiting counts those that have found no writer, and relayed those passed on.
+	waiting, relayed atomic.Int64
+
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+// A state is what the node knows. It is guarded by Node.mu.
+type state struct {
+	// term is set from when this node takes the lease until it has cleared up.
+	term *bucket.Term
+	// writer is the other node that has the lease, if any.
+	writer *writer
+	// problem is why the last look at the bucket failed.
+	problem error
+	// version is the head's, and since is when it was first seen.
+	version uint64
+	since   time.Time
+	// synced is when the last look began that left the journal up to date.
+	synced time.Time
+
+	// eager nodes take a lease that is free. The others do so only for a request.
+	eager, resigned bool
+	terms           int
+	// changed is closed when a waiting request should look again.
+	changed chan struct{}
+}
+
+// Open returns a node that has made no request yet. Its journal must be opened
+// on [Node.CommitPoint], and given to [Node.Attach].
+func Open(ctx context.Context, m Membership, options Options) (*Node, error) {
+	if m.Arriving {
+		return nil, interrupted(&m)
+	}
+	b, err := options.connect(ctx, m.Store, m.Key)
+	if err != nil {
+		return nil, err
+	}
+	host, _ := os.Hostname() // only ever shown
+	n := &Node{
+		member: m, options: options, log: options.Logger, bucket: b, opened: time.Now(),
+		self:    bucket.Lease{Node: m.Node, Process: rand.Text(), Host: host},
+		syncing: make(chan struct{}, 1), hurry: make(chan struct{}, 1), stop: func() {},
+	}
+	n.state.changed = make(chan struct{})
+	if options.Key != nil {
+		if n.peers, err = newPeerTransport(options.Key, options.Lease/2); err != nil {
+			return nil, err
+		}
+	}
+	return n, nil
+}
+
+// CommitPoint returns the bucket.
+func (n *Node) CommitPoint() objstore.CommitPoint { return n.bucket }
+
+// Attach gives the node its journal.
+func (n *Node) Attach(j *journal.Journal) { n.journal = j }
+
+// Store returns where the repository lives.
+func (n *Node) Store() bucket.URL { return n.member.Store }
+
+// Start follows the bucket until [Node.Close]. With an address, at which it must
+// serve [Node.PeerHandler], the node takes the lease whenever it can. Without
+// one it does so only for a request that waits, as suits a single command.
+//
+// A bucket that is out of reach is no error, so that reads can go on. One that
+// can never serve this node is.
+func (n *Node) Start(ctx context.Context, address string) error {
+	n.self.Address = address
+	n.change(func(s *state) { s.eager = address != "" })
+	if err := n.check(ctx); err != nil {
+		return err
+	}
+	ctx, n.stop = context.WithCancel(context.WithoutCancel(ctx))
+	n.background.Go(func() { n.run(ctx) })
+	return nil
+}
+
+func (n *Node) check(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, n.options.Lease)
+	defer cancel()
+	h, err := n.bucket.Read(ctx)
+	if err == nil && h.MovedTo != "" {
+		err = n.moved(h)
+	} else if err == nil && n.self.Address != "" {
+		err = n.bucket.Probe(ctx)
+	}
+	for _, lasting := range []error{bucket.ErrUnsafe, bucket.ErrFormat, bucket.ErrOtherKey, bucket.ErrMoved} {
+		if errors.Is(err, lasting) {
+			return err
+		}
+	}
+	n.report(err)
+	return nil
+}
+
+func (n *Node) moved(h *bucket.Head) error {
+	if h.MovedTo == n.member.Node {
+		return fmt.Errorf(`%w, into this directory: finish that with "pubgit store move local"`, bucket.ErrMoved)
+	}
+	return fmt.Errorf("%s: %w, so this node's copy is out of date", n.member.Store, bucket.ErrMoved)
+}
+
+// change alters the state, and wakes the requests that wait.
+func (n *Node) change(alter func(*state)) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	alter(&n.state)
+	close(n.state.changed)
+	n.state.changed = make(chan struct{})
+}
+
+func (n *Node) look() state {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.state
+}
+
+// writes reports whether new work may start here.
+func (s *state) writes() bool { return s.term != nil && s.term.Err() == nil && !s.resigned }
+
+// Writes reports whether this node is the writer, as far as it knows.
+func (n *Node) Writes() bool {
+	s := n.look()
+	return s.writes()
+}
+
+// Confirm fails unless this node is the writer at some moment during the call.
+func (n *Node) Confirm(ctx context.Context) error {
+	term := n.look().term
+	if term == nil {
+		return errors.New("this node is not the writer")
+	}
+	return term.Confirm(ctx, term.Mark())
+}
+
+// Resign lets the requests under way finish, for a short while, and frees the
+// lease for good. The node goes on following, and passing requests on.
+func (n *Node) Resign() {
+	n.change(func(s *state) { s.resigned = true })
+	term := n.look().term
+	if term == nil {
+		return
+	}
+	idle := make(chan struct{})
+	go func() { n.local.Wait(); close(idle) }()
+	select {
+	case <-idle:
+	case <-time.After(n.options.Lease / 2):
+	}
+	n.release(term)
+}
+
+func (n *Node) release(term *bucket.Term) {
+	if err := term.Release(); err != nil {
+		n.log.Warn("the lease could not be handed over, and will run out", "error", err)
+	}
+}
+
+// Close resigns and stops following. The journal must be closed after it.
+func (n *Node) Close() {
+	n.Resign()
+	n.stop()
+	n.background.Wait()
+	if n.peers != nil {
+		n.peers.CloseIdleConnections()
+	}
+}

@@ -1,0 +1,73 @@
+package cluster
+
+import (
+	"crypto/ed25519"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"example.org/pubgit/internal/bucket"
+	"example.org/pubgit/internal/durable"
+)
+
+// The files lie inside the git repository, and not among the settings, so that
+// no flag, edit or partial copy can make a cache pass for a repository of its own.
+const (
+	membershipFile = "bucket.json"
+	// formerFile is what the membership becomes when the repository moves out.
+	formerFile = "bucket.former.json"
+)
+
+// A Membership says that a git repository is a cache of a bucket.
+type Membership struct {
+	Store bucket.URL `json:"store"`
+	// Node is this data directory's name in the lease.
+	Node string `json:"node"`
+	// Key must have signed the bucket's head.
+	Key ed25519.PublicKey `json:"key"`
+	// Replica says that the node joined without keys, so that they are not lost.
+	Replica bool `json:"replica,omitempty"`
+	// Arriving says that a move into the bucket has not been seen to finish.
+	Arriving bool `json:"arriving,omitempty"`
+}
+
+// ReadMembership returns nil for a repository that lives on its own disk.
+func ReadMembership(gitDir string) (*Membership, error) {
+	return readMembership(filepath.Join(gitDir, membershipFile))
+}
+
+func readMembership(path string) (*Membership, error) {
+	text, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	m := new(Membership)
+	if err = json.Unmarshal(text, m); err == nil && (m.Store == bucket.URL{} || m.Node == "" || len(m.Key) != ed25519.PublicKeySize) {
+		err = errors.New("it needs a store, a node and a key")
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return m, nil
+}
+
+func (m *Membership) save(gitDir string) error {
+	text, err := json.MarshalIndent(m, "", "  ")
+	if err != nil {
+		return err
+	}
+	return durable.WriteFile(filepath.Join(gitDir, membershipFile), append(text, '\n'), 0o644)
+}
+
+// end makes the repository its own again.
+func (m *Membership) end(gitDir string) error {
+	if err := durable.Rename(filepath.Join(gitDir, membershipFile), filepath.Join(gitDir, formerFile)); err != nil {
+		return err
+	}
+	return durable.SyncDir(gitDir)
+}

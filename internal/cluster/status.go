@@ -1,0 +1,79 @@
+package cluster
+
+import (
+	"fmt"
+	"time"
+)
+
+// A Role is what a node does just now.
+type Role string
+
+// The roles. A standby has the keys, and a replica has not.
+const (
+	RoleWriter  Role = "writer"
+	RoleStandby Role = "standby"
+	RoleReplica Role = "replica"
+)
+
+// Status is what a node knows of the cluster.
+type Status struct {
+	Store string `json:"store"`
+	Role  Role   `json:"role"`
+	// Epoch counts the times that the lease was taken. WriterHost and
+	// WriterAddress are those of its holder, if it has one.
+	Epoch         uint64 `json:"epoch"`
+	WriterHost    string `json:"writer_host,omitempty"`
+	WriterAddress string `json:"writer_address,omitempty"`
+	// LagSeconds is the time since this node last knew that it had every commit,
+	// or since it started. Current says that this is less than two leases.
+	LagSeconds float64 `json:"lag_seconds"`
+	Current    bool    `json:"current"`
+	// Problem is why the bucket cannot be followed.
+	Problem string `json:"problem,omitempty"`
+	// Packs is how many the head lists, beside the settled ones.
+	Packs int `json:"packs"`
+	// Terms is how often this process took the lease, and Relayed how many
+	// requests it has passed on.
+	Terms   int   `json:"terms"`
+	Relayed int64 `json:"relayed"`
+}
+
+// Status makes no request.
+func (n *Node) Status() Status {
+	s := n.look()
+	out := Status{Store: n.member.Store.String(), Role: RoleStandby, Terms: s.terms, Relayed: n.relayed.Load()}
+	if s.writes() {
+		out.Role = RoleWriter
+	} else if n.peers == nil {
+		out.Role = RoleReplica
+	}
+	if h := n.bucket.Newest(); h != nil {
+		if out.Epoch, out.Packs = h.Epoch, len(h.Segments); h.Lease != nil {
+			out.WriterHost, out.WriterAddress = h.Lease.Host, h.Lease.Address
+		}
+	}
+	lag := time.Since(n.opened)
+	if !s.synced.IsZero() {
+		lag = time.Since(s.synced)
+		out.Current = lag < 2*n.options.Lease
+	}
+	out.LagSeconds = lag.Round(time.Millisecond).Seconds()
+	if s.problem != nil {
+		out.Problem = s.problem.Error()
+	}
+	return out
+}
+
+// Summary gives the role, the lease and the lag in one line.
+func (s Status) Summary() string {
+	lease := "nobody has the lease"
+	switch {
+	case s.Epoch == 0:
+		lease = "the lease is unknown"
+	case s.WriterAddress != "":
+		lease = fmt.Sprintf("lease %d is with %s at %s", s.Epoch, s.WriterHost, s.WriterAddress)
+	case s.WriterHost != "":
+		lease = fmt.Sprintf("lease %d is with a command on %s", s.Epoch, s.WriterHost)
+	}
+	return fmt.Sprintf("%s; %s; lag %.1f s", s.Role, lease, s.LagSeconds)
+}

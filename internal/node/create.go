@@ -74,7 +74,7 @@ func Create(ctx context.Context, dir Dir, p Plan) (err error) {
 	if err != nil {
 		return err
 	}
-	return Build(dir, func(gitDir string) error {
+	err = Build(dir, func(gitDir string) error {
 		if err := keys.Save(dir.Keys()); err != nil {
 			return err
 		}
@@ -87,6 +87,10 @@ func Create(ctx context.Context, dir Dir, p Plan) (err error) {
 		}
 		return errors.Join(err, j.Close())
 	})
+	if err == nil {
+		_ = dir.WriteRsyncdConf(config.RsyncBase) // the server tries again, and says if it fails
+	}
+	return err
 }
 
 func (p Plan) newKeys(config *journal.Config) (keys *Keys, err error) {

@@ -6,6 +6,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"example.org/pubgit/internal/durable"
+	"example.org/pubgit/internal/rsync"
+	"example.org/pubgit/journal"
 )
 
 // A Dir is a data directory.
@@ -43,4 +47,19 @@ func (d Dir) Check() error {
 		return fmt.Errorf(`%w in %s: check --data and that its disk is mounted; only "pubgit init" makes a new one`, ErrNoRepository, d)
 	}
 	return err
+}
+
+// RsyncdConf returns the path of the rsync daemon's configuration.
+func (d Dir) RsyncdConf() string { return d.join("rsyncd.conf") }
+
+// WriteRsyncdConf writes that file if it is missing. The operator may edit it.
+func (d Dir) WriteRsyncdConf(base journal.Base) error {
+	if _, err := os.Stat(d.RsyncdConf()); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	text, err := rsync.Config(d.Rsync(), base)
+	if err != nil {
+		return err
+	}
+	return durable.WriteFile(d.RsyncdConf(), []byte(text), 0o644)
 }

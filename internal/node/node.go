@@ -12,10 +12,13 @@ import (
 	"slices"
 	"sync"
 
+	"example.org/pubgit/internal/check"
+	"example.org/pubgit/internal/metrics"
 	"example.org/pubgit/internal/settings"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 	"example.org/pubgit/publish/cms"
+	"example.org/pubgit/rrdp"
 )
 
 // A Node is an open data directory.
@@ -25,9 +28,15 @@ type Node struct {
 	Keys     *Keys
 	Journal  *journal.Journal
 	Log      *slog.Logger
+	Metrics  *metrics.Set
+	Checker  *check.Checker
 
 	// Serving says that a server, and not a single command, has the node.
 	Serving bool
+
+	rrdpOnce sync.Once
+	rrdp     *rrdp.Writer
+	rrdpErr  error
 
 	partsMu sync.Mutex
 	parts   map[*string]func() (io.Closer, error)
@@ -51,7 +60,10 @@ func Open(ctx context.Context, dir Dir, s settings.Settings, log *slog.Logger) (
 	if err != nil {
 		return nil, err
 	}
-	return &Node{Dir: dir, Settings: s, Keys: keys, Journal: j, Log: log}, nil
+	return &Node{
+		Dir: dir, Settings: s, Keys: keys, Journal: j, Log: log,
+		Metrics: metrics.New(), Checker: check.New(check.Mode(s.Check), nil),
+	}, nil
 }
 
 // Identity returns the BPKI trust anchor that publishers know the server by.

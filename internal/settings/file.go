@@ -135,8 +135,10 @@ func check(name, value string) error {
 		}
 		return fmt.Errorf("there is no setting %q%s", name, hint)
 	}
-	if err == nil {
-		_, err = parser.Parse([]string{"--" + flag + "=" + value})
+	for _, f := range all {
+		if err == nil && f.Name == name && f.Enum != "" && !f.EnumMap()[value] {
+			err = fmt.Errorf("%s: %q is not one of %s", name, value, f.Enum)
+		}
 	}
 	if err != nil {
 		return errors.New(strings.TrimPrefix(err.Error(), "--"))

@@ -1,0 +1,42 @@
+package main
+
+import (
+	"os"
+	"strings"
+	"time"
+
+	"example.org/pubgit/internal/demo"
+)
+
+func init() {
+	register(command{name: "demo", group: groupServer, help: "Run the server on loopback, with a small RPKI that publishes to it.", grammar: &demoCmd{}})
+}
+
+type demoCmd struct {
+	Listen       string        `placeholder:"ADDR" help:"Address for queries and RRDP. The default is 127.0.0.1:8181, or a free port."`
+	AuditListen  string        `placeholder:"ADDR" help:"Address for the web pages. The default is 127.0.0.1:8182, or a free port."`
+	RsyncPort    uint16        `default:"8873" help:"Port in the rsync URIs, on which you can run an rsync daemon."`
+	RRDPInterval time.Duration `name:"rrdp-interval" default:"0s" help:"Least time between serials."`
+	Every        time.Duration `default:"5s" help:"Time between changes of a ROA; 0s means one each time you press Enter."`
+}
+
+func (*demoCmd) Help() string {
+	return `It writes DIR/demo.tal and DIR/tls.pem for validators, and prints what to try. Without --data it uses a temporary directory.
+
+Examples:
+
+    pubgit demo
+    pubgit demo --data ./pubgit-demo --every 0s`
+}
+
+func (c *demoCmd) Run(e *env) error {
+	dir, _ := e.dir() // none means a temporary one
+	program := os.Args[0]
+	if strings.Contains(program, "go-build") {
+		program = "go run ./cmd/pubgit"
+	}
+	return demo.Run(e.ctx, demo.Options{
+		Dir: dir, Listen: c.Listen, AuditListen: c.AuditListen, RsyncPort: c.RsyncPort, RRDPInterval: c.RRDPInterval, Every: c.Every,
+		Program: program, Version: version(), Operator: e.by("").Operator, In: e.stdin, Out: os.Stdout, Log: e.stderr,
+	})
+}

@@ -1,0 +1,105 @@
+package server
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"example.org/pubgit/internal/durable"
+	"example.org/pubgit/internal/metrics"
+	"example.org/pubgit/internal/printable"
+	"example.org/pubgit/publish"
+	"example.org/pubgit/publish/cms"
+)
+
+// queryHandler returns the RFC 8181 endpoint.
+func (s *server) queryHandler() (http.Handler, error) {
+	identity, err := s.Identity()
+	if err != nil {
+		return nil, err
+	}
+	if err := durable.MkdirAll(s.Dir.Run(), 0o700); err != nil {
+		return nil, err
+	}
+	mark := signingMark(filepath.Join(s.Dir.Run(), "signing-time"))
+	floor := mark.read()
+	if last := s.Journal.Head().Commit().Time; last.After(floor) {
+		floor = last
+	}
+	signer, err := cms.NewSigner(identity, s.Keys.Reply, cms.SignerOptions{Floor: floor})
+	if err != nil {
+		return nil, err
+	}
+	s.background(func(ctx context.Context) { mark.keep(ctx, signer) })
+	refusals := sparingly(s.Log)
+	return publish.NewHandler(s.Journal, signer, publish.HandlerOptions{
+		Limits: new(s.Settings.Limits()), SpoolDir: s.Dir.Run(), Check: s.Checker.For,
+		Observe: func(o publish.Outcome) {
+			s.Metrics.Query(o)
+			if o.Err != nil {
+				logOutcome(refusals, o)
+			} else {
+				logOutcome(s.Log, o)
+			}
+		},
+	})
+}
+
+func logOutcome(log *slog.Logger, o publish.Outcome) {
+	level := slog.LevelDebug
+	attrs := []slog.Attr{
+		slog.String("publisher", string(o.Publisher)), slog.String("outcome", metrics.OutcomeName(o)),
+		slog.String("remote", o.RemoteAddr), slog.Duration("took", o.Duration),
+	}
+	if o.Err != nil {
+		level, attrs = slog.LevelWarn, append(attrs, slog.String("error", printable.Excerpt(o.Err.Error(), 1000)))
+	} else if c := o.Commit; c != nil {
+		level, attrs = slog.LevelInfo, append(attrs, slog.String("commit", c.ID.String()), slog.Int("changes", len(c.Changes)))
+		var flags []string
+		for _, f := range c.Flags {
+			flags = append(flags, f.Code+": "+f.Text)
+		}
+		if len(flags) > 0 {
+			level, attrs = slog.LevelWarn, append(attrs, slog.String("flags", strings.Join(flags, "; ")))
+		}
+	}
+	log.LogAttrs(context.Background(), level, "query", attrs...)
+}
+
+// A signingMark is a file with a time that no reply's signing time has passed.
+// Lists make no commit, so without it a clock that stepped back over a restart
+// could make us sign an earlier time, which version 3 clients refuse for good.
+type signingMark string
+
+const markInterval = 10 * time.Second
+
+func (m signingMark) read() time.Time {
+	text, _ := os.ReadFile(string(m))
+	t, _ := time.Parse(time.RFC3339, strings.TrimSpace(string(text)))
+	return t
+}
+
+// keep holds the mark ahead of the signer, and at the end makes it exact. After
+// a crash, replies are so dated a few seconds ahead. A write that fails, on a
+// full disk, leaves the older mark and the journal's own time as the floor.
+func (m signingMark) keep(ctx context.Context, signer *cms.Signer) {
+	write := func(ahead time.Time) {
+		if last := signer.SigningTime(); last.After(ahead) {
+			ahead = last
+		}
+		_ = durable.WriteFile(string(m), []byte(ahead.UTC().Format(time.RFC3339)+"\n"), 0o600)
+	}
+	_ = durable.RemoveTemps(filepath.Dir(string(m)))
+	for ctx.Err() == nil {
+		write(time.Now().Add(markInterval + 2*time.Second))
+		select {
+		case <-ctx.Done():
+		case <-time.After(markInterval):
+		}
+	}
+	write(time.Time{})
+}

@@ -1,0 +1,97 @@
+package server
+
+import (
+	"io"
+	"net/http"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"example.org/pubgit/internal/githttp"
+	"example.org/pubgit/publish"
+)
+
+func pathOf(base string) string {
+	if u, err := url.Parse(base); err == nil && u.Path != "" {
+		return u.Path
+	}
+	return "/"
+}
+
+// publicHandler routes by prefix. A ServeMux would redirect odd paths, and
+// neither publishers nor validators follow redirects.
+func (s *server) publicHandler(queries http.Handler, withRRDP bool) http.Handler {
+	config := s.Journal.Head().Config()
+	rrdpPath := pathOf(config.RRDPBase)
+	files := http.StripPrefix(rrdpPath, s.rrdp)
+	// A proxy in front may take the service base's path off, or leave it on.
+	servicePath := strings.TrimSuffix(pathOf(config.ServiceBase), "/")
+	prefixed := http.StripPrefix(servicePath, queries)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		switch path := r.URL.Path; {
+		case queries != nil && strings.HasPrefix(path, publish.PathPrefix):
+			queries.ServeHTTP(w, r)
+		case queries != nil && strings.HasPrefix(path, servicePath) && strings.HasPrefix(path[len(servicePath):], publish.PathPrefix):
+			prefixed.ServeHTTP(w, r)
+		case withRRDP && strings.HasPrefix(path, rrdpPath):
+			files.ServeHTTP(w, r)
+		case s.Fallback != nil:
+			s.Fallback.ServeHTTP(w, r)
+		default:
+			http.NotFound(w, r)
+		}
+	})
+}
+
+func (s *server) auditHandler() (http.Handler, error) {
+	s.registerMetrics()
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+	mux.Handle(githttp.Path+"/", githttp.New(s.Journal, s.Log))
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if why := s.notReady(); why != "" {
+			http.Error(w, why, http.StatusServiceUnavailable)
+			return
+		}
+		_, _ = io.WriteString(w, "ready\n")
+	})
+	return mux, nil
+}
+
+// notReady says why a load balancer should leave the node out. Failing writes
+// are no reason: validators still need what is there.
+func (s *server) notReady() string {
+	if s.stopping.Load() {
+		return "stopping"
+	}
+	if _, err := os.Stat(filepath.Join(s.Dir.RRDP(), "notification.xml")); err != nil {
+		return "there is no RRDP notification yet"
+	}
+	return ""
+}
+
+func (s *server) registerMetrics() {
+	s.Metrics.MustRegister(s.monitor)
+	gauge := func(name, help string, labels prometheus.Labels, value func() float64) {
+		promauto.With(s.Metrics).NewGaugeFunc(prometheus.GaugeOpts{Namespace: "pubgit", Name: name, Help: help, ConstLabels: labels}, value)
+	}
+	gauge("build_info", "1, labelled with the version.", prometheus.Labels{"version": s.Version}, func() float64 { return 1 })
+	if s.tls == nil {
+		return
+	}
+	gauge("tls_certificate_expiry_timestamp_seconds", "When the TLS certificate in use expires.", nil, func() float64 {
+		return float64(s.tls.Expires().Unix())
+	})
+	gauge("tls_files_refused", "1 while the TLS files are not a usable pair, and an older one is in use.", nil, func() float64 {
+		if s.tls.Refused() {
+			return 1
+		}
+		return 0
+	})
+}

@@ -1,0 +1,166 @@
+// Package server runs a node: its listeners, and the work that follows the
+// journal.
+package server
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.org/pubgit/internal/admin"
+	"example.org/pubgit/internal/history"
+	"example.org/pubgit/internal/node"
+	"example.org/pubgit/internal/rsync"
+	"example.org/pubgit/internal/settings"
+	"example.org/pubgit/internal/status"
+	"example.org/pubgit/internal/tlsfiles"
+	"example.org/pubgit/objstore"
+	"example.org/pubgit/rrdp"
+)
+
+// Options are what a server needs beside its settings.
+type Options struct {
+	Logger  *slog.Logger
+	Version string
+	// Listeners, if set, are used in place of the settings' addresses.
+	Listeners *Listeners
+	// Fallback, if set, answers public requests that nothing else does.
+	Fallback http.Handler
+	// Beside, if set, runs while the server does. Its end ends the server.
+	Beside func(context.Context, *node.Node) error
+}
+
+// A server is one run of [Run].
+type server struct {
+	*node.Node
+	Options
+	rrdp    *rrdp.Writer
+	monitor *status.Monitor
+	tls     *tlsfiles.Pair // nil for plain HTTP
+
+	stopping atomic.Bool
+	// work ends after the listeners have, because requests may need it.
+	work    context.Context
+	working sync.WaitGroup
+}
+
+// Run serves a data directory until ctx ends, and then finishes the requests
+// under way. It never makes a repository.
+func Run(ctx context.Context, dir node.Dir, s settings.Settings, opts Options) (err error) {
+	n, err := open(ctx, dir, s, opts.Logger)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, n.Close()) }()
+	n.Serving = true
+	srv := &server{Node: n, Options: opts, monitor: status.NewMonitor(n)}
+	var stopWork context.CancelFunc
+	srv.work, stopWork = context.WithCancel(context.WithoutCancel(ctx))
+	defer srv.working.Wait()
+	defer stopWork()
+
+	if s.TLSCert != "" {
+		if srv.tls, err = tlsfiles.Load(s.TLSCert, s.TLSKey); err != nil {
+			return err
+		}
+		srv.background(func(ctx context.Context) { srv.tls.Watch(ctx, n.Log) })
+	}
+	if srv.Listeners == nil {
+		if srv.Listeners, err = Listen(ctx, s); err != nil {
+			return err
+		}
+	}
+	defer srv.Listeners.Close()
+	if srv.rrdp, err = n.RRDP(); err != nil {
+		return err
+	}
+	endpoints, err := srv.endpoints()
+	if err == nil {
+		err = srv.followJournal()
+	}
+	if err != nil {
+		return err
+	}
+	return srv.serve(ctx, endpoints)
+}
+
+// commandWait is how long a starting server waits for a command to finish.
+const commandWait = 10 * time.Second
+
+func open(ctx context.Context, dir node.Dir, s settings.Settings, log *slog.Logger) (*node.Node, error) {
+	for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
+		n, err := node.Open(ctx, dir, s, log)
+		switch {
+		case !errors.Is(err, objstore.ErrLocked) || ctx.Err() != nil || time.Since(start) > commandWait:
+			return n, err
+		case admin.Running(ctx, dir):
+			return nil, errors.New("another pubgit server is already running on " + string(dir) + ", and holds its lock")
+		}
+	}
+}
+
+func (s *server) background(work func(context.Context)) {
+	s.working.Go(func() { work(s.work) })
+}
+
+// followJournal starts all that is derived from the journal.
+func (s *server) followJournal() error {
+	s.background(s.rrdp.Run)
+	index, err := history.Of(s.Node)
+	if err != nil {
+		return err
+	}
+	s.background(index.Follow)
+	if !s.Settings.Rsync {
+		return nil
+	}
+	if err := s.Dir.WriteRsyncdConf(s.Journal.Head().Config().RsyncBase); err != nil {
+		s.Log.Warn("there is no rsyncd.conf", "error", err)
+	}
+	trees, err := rsync.Open(s.Journal, s.Dir.Rsync(), rsync.Options{
+		Retain: s.Settings.RsyncRetain, MaxTrees: s.Settings.RsyncMaxTrees, Logger: s.Log, OnUpdate: s.Metrics.Tree,
+	})
+	if err == nil {
+		s.background(trees.Run)
+	}
+	return err
+}
+
+// endpoints returns what each listener serves.
+func (s *server) endpoints() ([]endpoint, error) {
+	queries, err := s.queryHandler()
+	if err != nil {
+		return nil, err
+	}
+	audit, err := s.auditHandler()
+	if err != nil {
+		return nil, err
+	}
+	socket, err := admin.Listen(s.Node)
+	if err != nil {
+		return nil, err
+	}
+	l := s.Listeners
+	return []endpoint{
+		{name: "listen", listener: l.Main, handler: s.publicHandler(queries, l.RRDP == nil), public: true},
+		{name: "rrdp_listen", listener: l.RRDP, handler: s.publicHandler(nil, true), public: true},
+		{name: "audit_listen", listener: l.Audit, handler: audit},
+		{name: "socket", listener: socket, handler: admin.Handler(s.Node, nil)},
+	}, nil
+}
+
+// ResetSession starts a new RRDP session, and returns its id.
+var ResetSession = admin.Write("rrdp-reset", admin.One(func(ctx context.Context, n *node.Node, _ struct{}) (string, error) {
+	writer, err := n.RRDP()
+	if err == nil {
+		err = writer.Reset(ctx)
+	}
+	if err != nil {
+		return "", err
+	}
+	return n.Journal.LastSerial().Session, nil
+}))

@@ -1,0 +1,285 @@
+package rrdp
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"example.org/pubgit/internal/rrdpxml"
+	"example.org/pubgit/journal"
+)
+
+// ErrWrongJournal says that a [Client] would overwrite content that is not from
+// its source. Trying again does not help.
+var ErrWrongJournal = errors.New("this repository cannot take the import")
+
+// The codes of the flags on a client's commits. docs/observing.md explains them.
+const (
+	flagDeltaChanged    = "delta-changed"
+	flagSnapshotChanged = "snapshot-changed"
+	flagDeltaRejected   = "delta-rejected"
+	flagSerialsMissed   = "serials-missed"
+	flagNewSession      = "new-session"
+	flagOutOfStep       = "out-of-step"
+	flagSkipped         = "uri-skipped"
+	flagOutsideBase     = "outside-base"
+)
+
+// ClientOptions configure [NewClient]. A zero value means the default.
+type ClientOptions struct {
+	// Observe marks the commits as observed, and skips objects whose URIs the
+	// journal refuses. It needs a journal without publishers. Otherwise content is
+	// taken over, and such a URI is an error, unless the journal observes already.
+	Observe bool
+	// By is whom the commits are attributed to.
+	By journal.Attribution
+
+	// StateFile keeps the hashes that the source has announced, so that a change
+	// is noticed across restarts. Without it they are kept in memory.
+	StateFile string
+	// SpoolDir holds a download until it is checked. The default is [os.TempDir].
+	SpoolDir string
+	// Transport defaults to [http.DefaultTransport].
+	Transport http.RoundTripper
+	// UserAgent defaults to "pubgit".
+	UserAgent string
+
+	// Interval is the time between polls. The default is [DefaultInterval], the
+	// least that RFC 8182 allows towards someone else's server.
+	Interval time.Duration
+	// Timeout bounds the download of each file. The default is 10 minutes.
+	Timeout time.Duration
+	// MaxFileBytes bounds a snapshot or delta, uncompressed; MaxObjects, its
+	// elements; and MaxObjectBytes, one object. The defaults are 2 GiB, two
+	// million and 32 MiB.
+	MaxFileBytes               int64
+	MaxObjects, MaxObjectBytes int
+
+	// OnCommit is told of each commit. Its flags say what the source did wrong.
+	OnCommit func(*journal.Commit)
+	// OnError is told of each failure that [Client.Follow] will try again after.
+	OnError func(error)
+}
+
+// A Client is the relying party's half of RFC 8182. It records another server's
+// repository in a journal, one commit for each snapshot or delta that it uses,
+// and resumes from the last of them. It is not safe for concurrent use.
+type Client struct {
+	journal *journal.Journal
+	source  source
+	opts    ClientOptions
+	// announced has the hashes that the source has given in its current session.
+	announced *rrdpxml.Notification
+	// validators are those of the last notification that was fully recorded.
+	validators validators
+}
+
+// NewClient returns a client of the notification at location: an https or http
+// URL, or the path of a file. The other files are then found beside that one,
+// and no network is used.
+func NewClient(j *journal.Journal, location string, opts ClientOptions) (*Client, error) {
+	if opts.Interval < 0 || opts.Timeout < 0 || opts.MaxFileBytes < 0 || opts.MaxObjects < 0 || opts.MaxObjectBytes < 0 {
+		return nil, errors.New("an RRDP client's interval and limits cannot be negative")
+	}
+	opts.SpoolDir, opts.UserAgent = cmp.Or(opts.SpoolDir, os.TempDir()), cmp.Or(opts.UserAgent, "pubgit")
+	opts.Interval, opts.Timeout = cmp.Or(opts.Interval, DefaultInterval), cmp.Or(opts.Timeout, 10*time.Minute)
+	opts.MaxFileBytes = cmp.Or(opts.MaxFileBytes, 2<<30)
+	opts.MaxObjects, opts.MaxObjectBytes = cmp.Or(opts.MaxObjects, 2_000_000), cmp.Or(opts.MaxObjectBytes, 32<<20)
+	source, err := newSource(location, opts)
+	if err != nil {
+		return nil, err
+	}
+	return &Client{journal: j, source: source, opts: opts}, nil
+}
+
+// Follow polls until ctx ends, and then returns nil. It gives up only on
+// [ErrWrongJournal].
+func (c *Client) Follow(ctx context.Context) error {
+	for {
+		began := time.Now()
+		switch err := c.Sync(ctx); {
+		case ctx.Err() != nil:
+		case errors.Is(err, ErrWrongJournal):
+			return err
+		case err != nil && c.opts.OnError != nil:
+			c.opts.OnError(err)
+		}
+		if sleep(ctx, c.opts.Interval-time.Since(began)) != nil {
+			return nil
+		}
+	}
+}
+
+// Sync polls once, and brings the journal to the source's serial: by deltas if
+// it can, and otherwise by the snapshot. Each commit is whole or is not made.
+func (c *Client) Sync(ctx context.Context) error {
+	at, err := c.position()
+	if err != nil {
+		return err
+	}
+	data, seen, err := c.readNotification(ctx)
+	if errors.Is(err, errNotModified) {
+		return nil
+	}
+	var n *rrdpxml.Notification
+	if err == nil {
+		n, err = rrdpxml.ReadNotification(bytes.NewReader(data))
+	}
+	if err != nil {
+		return fmt.Errorf("the notification %s: %w", c.source.name(), err)
+	}
+	n.Session = strings.ToLower(n.Session)
+	for _, ref := range append(slices.Clip(n.Deltas), n.Snapshot) {
+		if err := c.source.check(ref); err != nil {
+			return fmt.Errorf("the notification %s: %w", c.source.name(), err)
+		}
+	}
+	if at.Name != "" && at.Name != c.source.name() && at.Session != n.Session {
+		return fmt.Errorf("%w: it holds %s, and %s is another repository; give that its own data directory", ErrWrongJournal, at.Name, c.source.name())
+	}
+	if err := c.catchUp(ctx, at, n); err != nil {
+		return err
+	}
+	c.validators = seen
+	return nil
+}
+
+// A position is the serial that the journal holds, if any.
+type position struct {
+	journal.Source
+	observed bool
+	// unsure says that the content may differ from that serial's.
+	unsure bool
+}
+
+// position also refuses a journal whose content the client must not replace.
+func (c *Client) position() (at position, err error) {
+	head := c.journal.Head()
+	var edit *journal.Commit
+	for commit := head.Commit(); commit.Sequence > 1; {
+		if commit.Source.Session != "" {
+			at.Source, at.observed = commit.Source, commit.Kind == journal.KindObserved
+			at.unsure = slices.ContainsFunc(commit.Flags, func(f journal.Flag) bool { return f.Code == flagOutOfStep })
+			break
+		}
+		if edit == nil && len(commit.Changes) > 0 {
+			edit = commit
+		}
+		if commit.Kind == journal.KindQuery && edit != nil {
+			break
+		}
+		if commit, err = c.journal.CommitAt(commit.Sequence - 1); err != nil {
+			return at, err
+		}
+	}
+	publishers, err := head.Publishers()
+	if err != nil {
+		return at, err
+	}
+	if at.observed = at.observed || c.opts.Observe; at.observed && len(publishers) > 0 {
+		return at, fmt.Errorf("%w: it has publishers, whose objects observing would replace; observe in a data directory of its own", ErrWrongJournal)
+	}
+	if edit == nil {
+		return at, nil
+	}
+	if at.unsure = true; at.observed && at.Session != "" {
+		return at, nil
+	}
+	for _, err := range head.Objects("") {
+		if err == nil {
+			err = fmt.Errorf("%w: it has content of its own (see commit %s), which an import would replace", ErrWrongJournal, edit.ID)
+		}
+		return at, err
+	}
+	return at, nil
+}
+
+func flagf(code, format string, args ...any) journal.Flag {
+	return journal.Flag{Code: code, Text: fmt.Sprintf(format, args...)}
+}
+
+// catchUp is RFC 8182, section 3.4.1, with the check of RFC 9697.
+func (c *Client) catchUp(ctx context.Context, at position, n *rrdpxml.Notification) error {
+	changed, err := c.changedFiles(n)
+	if err != nil {
+		return err
+	}
+	var behind error
+	if at.Session == n.Session && n.Serial < at.Serial {
+		behind = fmt.Errorf("%s has gone back from serial %d to %d in one session", c.source.name(), at.Serial, n.Serial)
+	}
+	if len(changed) > 0 && at.Session == n.Session {
+		return c.recordChanged(ctx, at, n, changed, behind)
+	}
+	// The hashes are kept before they are used, so a crash forgets none.
+	if err := errors.Join(c.remember(n), behind); err != nil {
+		return err
+	}
+	flags := changed
+	switch {
+	case at.Session == "" || (at.unsure && at.Session == n.Session):
+	case at.Session != n.Session:
+		flags = append(flags, flagf(flagNewSession, "session %s ended at serial %d", at.Session, at.Serial))
+	default:
+		why, err := c.importDeltas(ctx, at, n)
+		if why == nil {
+			return err
+		}
+		flags = append(flags, *why)
+	}
+	if err = c.importFile(ctx, at, n, rrdpxml.KindSnapshot, n.Snapshot, flags); err != nil && len(flags) > 0 {
+		return fmt.Errorf("%s; and %w", flags[len(flags)-1].Text, err)
+	}
+	return err
+}
+
+// recordChanged takes the snapshot, as the deltas that were applied may no longer
+// lead to it. The flags reach the history even if the snapshot cannot be had.
+func (c *Client) recordChanged(ctx context.Context, at position, n *rrdpxml.Notification, flags []journal.Flag, err error) error {
+	if err == nil {
+		err = c.importFile(ctx, at, n, rrdpxml.KindSnapshot, n.Snapshot, flags)
+	}
+	if err != nil {
+		flags = append(flags, flagf(flagOutOfStep, "%v", err))
+		if commitErr := c.commit(ctx, journal.Import{Source: at.Source, Observed: at.observed, Flags: flags}); commitErr != nil {
+			return errors.Join(err, commitErr)
+		}
+	}
+	return errors.Join(err, c.remember(n))
+}
+
+// importDeltas applies the deltas after at, or says why the snapshot is needed.
+func (c *Client) importDeltas(ctx context.Context, at position, n *rrdpxml.Notification) (*journal.Flag, error) {
+	// The list is newest first, and has no serial twice.
+	needed := n.Serial - at.Serial
+	if needed > uint64(len(n.Deltas)) || (needed > 0 && n.Deltas[needed-1].Serial != at.Serial+1) {
+		if needed == 1 {
+			return new(flagf(flagSerialsMissed, "delta %d is not listed", n.Serial)), nil
+		}
+		return new(flagf(flagSerialsMissed, "the deltas from %d to %d are not all listed", at.Serial+1, n.Serial)), nil
+	}
+	for _, ref := range slices.Backward(n.Deltas[:needed]) {
+		err := c.importFile(ctx, at, n, rrdpxml.KindDelta, ref, nil)
+		if _, theirs := errors.AsType[sourceError](err); theirs && ctx.Err() == nil {
+			return new(flagf(flagDeltaRejected, "%v", err)), nil
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return nil, nil
+}
+
+func (c *Client) commit(ctx context.Context, im journal.Import) error {
+	commit, err := c.journal.Import(ctx, im, c.opts.By)
+	if err == nil && c.opts.OnCommit != nil {
+		c.opts.OnCommit(commit)
+	}
+	return err
+}

@@ -1,0 +1,183 @@
+package rrdp
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"example.org/pubgit/internal/rrdpxml"
+	"example.org/pubgit/objstore"
+)
+
+// A source is where a client's files come from: a server, or a folder.
+type source interface {
+	// name is the notification's location, for the history.
+	name() string
+	// notification may return errNotModified.
+	notification(ctx context.Context, since validators) (io.ReadCloser, validators, error)
+	// check refuses a file that the notification may not name.
+	check(ref rrdpxml.Reference) error
+	file(ctx context.Context, kind rrdpxml.Kind, ref rrdpxml.Reference) (io.ReadCloser, error)
+}
+
+// validators make a request conditional.
+type validators struct{ etag, lastModified string }
+
+var errNotModified = errors.New("not modified")
+
+func newSource(location string, opts ClientOptions) (source, error) {
+	if !strings.Contains(location, "://") {
+		if location == "" {
+			return nil, errors.New("no notification is named")
+		}
+		path, err := filepath.Abs(location)
+		if info, statErr := os.Stat(path); statErr == nil && info.IsDir() {
+			path = filepath.Join(path, rrdpxml.NotificationPath)
+		}
+		return folder(path), err
+	}
+	u, err := url.Parse(location)
+	switch {
+	case err != nil:
+		return nil, err
+	case u.User != nil:
+		return nil, errors.New("the notification's URL must not have a user or password, as the history will show it")
+	case (u.Scheme != "https" && u.Scheme != "http") || u.Hostname() == "":
+		return nil, fmt.Errorf("%q is neither an https or http URL, nor a path", location)
+	}
+	s := &server{url: u, userAgent: opts.UserAgent}
+	s.client = &http.Client{Transport: opts.Transport, CheckRedirect: func(r *http.Request, via []*http.Request) error {
+		if len(via) > 5 {
+			return errors.New("too many redirects")
+		}
+		return s.checkOrigin(r.URL)
+	}}
+	return s, nil
+}
+
+// A server is a repository over HTTP.
+type server struct {
+	url       *url.URL
+	client    *http.Client
+	userAgent string
+}
+
+func (s *server) name() string { return s.url.String() }
+
+func origin(u *url.URL) string {
+	port := cmp.Or(u.Port(), map[string]string{"https": "443", "http": "80"}[u.Scheme])
+	return u.Scheme + " " + strings.ToLower(u.Hostname()) + " " + port
+}
+
+// checkOrigin is RFC 9674: a repository cannot send its readers elsewhere.
+func (s *server) checkOrigin(u *url.URL) error {
+	if origin(u) != origin(s.url) {
+		return fmt.Errorf("%.300q does not have the same origin as the notification", u.Redacted())
+	}
+	return nil
+}
+
+func (s *server) check(ref rrdpxml.Reference) error {
+	u, err := url.Parse(ref.URI)
+	if err != nil {
+		return fmt.Errorf("%.300q is not a URL", ref.URI)
+	}
+	return s.checkOrigin(u)
+}
+
+func (s *server) notification(ctx context.Context, since validators) (io.ReadCloser, validators, error) {
+	return s.get(ctx, s.name(), since)
+}
+
+func (s *server) file(ctx context.Context, _ rrdpxml.Kind, ref rrdpxml.Reference) (io.ReadCloser, error) {
+	body, _, err := s.get(ctx, ref.URI, validators{})
+	return body, err
+}
+
+// get leaves gzip to the transport, which asks for it and undoes it.
+func (s *server) get(ctx context.Context, location string, since validators) (io.ReadCloser, validators, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, location, nil)
+	if err != nil {
+		return nil, since, err
+	}
+	for name, value := range map[string]string{"User-Agent": s.userAgent, "If-None-Match": since.etag, "If-Modified-Since": since.lastModified} {
+		if value != "" {
+			req.Header.Set(name, value)
+		}
+	}
+	resp, err := s.client.Do(req)
+	if urlErr, ok := errors.AsType[*url.Error](err); ok {
+		return nil, since, urlErr.Err // The caller names the URL.
+	} else if err != nil {
+		return nil, since, err
+	}
+	if resp.StatusCode == http.StatusOK {
+		return resp.Body, validators{resp.Header.Get("Etag"), resp.Header.Get("Last-Modified")}, nil
+	}
+	if _ = resp.Body.Close(); resp.StatusCode == http.StatusNotModified && since != (validators{}) {
+		return nil, since, errNotModified
+	}
+	return nil, since, fmt.Errorf("the server answered %d %s", resp.StatusCode, http.StatusText(resp.StatusCode))
+}
+
+// A folder is a repository on disk, by the path of its notification.
+type folder string
+
+func (f folder) name() string                  { return string(f) }
+func (f folder) check(rrdpxml.Reference) error { return nil }
+
+func (f folder) notification(context.Context, validators) (io.ReadCloser, validators, error) {
+	file, err := os.Open(string(f))
+	return file, validators{}, err
+}
+
+// file looks beside the notification for each ending of the URL's path, from the
+// whole of it to its last segment, and then for a name like "42-delta.xml". Of
+// several, it takes the one with the right hash.
+func (f folder) file(_ context.Context, kind rrdpxml.Kind, ref rrdpxml.Reference) (io.ReadCloser, error) {
+	u, err := url.Parse(ref.URI)
+	if err != nil {
+		return nil, errors.New("that is not a URL")
+	}
+	dir := filepath.Dir(string(f))
+	var found []string
+	consider := func(name string) {
+		if path := filepath.Join(dir, name); filepath.IsLocal(name) {
+			if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
+				found = append(found, path)
+			}
+		}
+	}
+	for name, more := u.Path, len(u.Path) < 4096; more; _, name, more = strings.Cut(name, "/") {
+		consider(name)
+	}
+	flat := fmt.Sprintf("%d-%s.xml", ref.Serial, kind)
+	if consider(flat); len(found) == 0 {
+		return nil, fmt.Errorf("%s has neither an ending of that path nor %s", dir, flat)
+	}
+	for _, path := range found[1:] {
+		if path != found[0] && hasHash(path, ref.Hash) {
+			return os.Open(path)
+		}
+	}
+	return os.Open(found[0])
+}
+
+func hasHash(path string, want objstore.Hash) bool {
+	file, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	hash := sha256.New()
+	_, err = io.Copy(hash, file)
+	return err == nil && objstore.Hash(hash.Sum(nil)) == want
+}

@@ -1,0 +1,88 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"example.org/pubgit/internal/verify"
+)
+
+func init() {
+	register(command{name: "verify", group: groupHistory, help: "Prove the history, on a data directory or an auditor's clone.", grammar: new(verifyCommand)})
+}
+
+type verifyCommand struct {
+	Repo         string        `type:"path" placeholder:"PATH" help:"A clone of the journal, bare or not. The default is the data directory's own."`
+	PinServerKey string        `placeholder:"KEY" help:"The key that must sign every commit: SHA256:... or ssh-ed25519 ...."`
+	PinPublisher []string      `sep:"none" placeholder:"HANDLE=KEY" help:"A key that the publisher may have had; any other is damage. KEY is the SHA-256 that \"publisher show\" prints, or a file with its certificate or publisher_request. Repeatable."`
+	PinCommit    []string      `sep:"none" placeholder:"ID-or-CHAIN" help:"A commit seen earlier, which must still be in the history. Repeatable."`
+	AllSnapshots bool          `help:"Check every serial's snapshot, not only the newest. Each costs a pass over every object."`
+	Grace        time.Duration `default:"1h" help:"How long before its commit a query's certificate or CRL may have run out."`
+	Verbose      bool          `short:"v" help:"List all of the operator's commits."`
+	JSON         bool          `help:"Print the report as JSON."`
+}
+
+func (*verifyCommand) Help() string {
+	return `It needs no keys and takes no lock. The exit status is 1 if anything is damaged.
+
+Examples:
+
+    pubgit verify --data /var/lib/pubgit
+    git clone http://127.0.0.1:8182/journal.git && pubgit verify --repo journal
+    pubgit verify --repo journal --pin-publisher alice=publisher_request.xml`
+}
+
+func (c *verifyCommand) pins(e *env) (pins verify.Pins, err error) {
+	if c.PinServerKey != "" {
+		err = pins.SetServerKey(c.PinServerKey)
+	}
+	for _, text := range c.PinPublisher {
+		err = errors.Join(err, pins.AddPublisher(text, e.readFile))
+	}
+	for _, text := range c.PinCommit {
+		err = errors.Join(err, pins.AddCommit(text))
+	}
+	if err != nil {
+		return pins, usageError(err.Error())
+	}
+	return pins, nil
+}
+
+func (c *verifyCommand) Run(e *env) error {
+	pins, err := c.pins(e)
+	if err != nil {
+		return err
+	}
+	if c.Repo == "" {
+		dir, err := e.dir()
+		if err != nil {
+			return usageError("name a clone with --repo PATH, or " + err.Error())
+		} else if err := dir.Check(); err != nil {
+			return err
+		}
+		c.Repo = dir.Journal()
+	}
+	const interval = 5 * time.Second
+	shown := time.Now()
+	report, err := verify.Run(e.ctx, c.Repo, verify.Options{
+		Pins: pins, Grace: c.Grace, AllSnapshots: c.AllSnapshots,
+		Progress: func(what string, done, total int) {
+			if time.Since(shown) >= interval {
+				shown = time.Now()
+				e.say(fmt.Sprintf("checked %d of %d %s (%d%%)", done, total, what, 100*done/total))
+			}
+		},
+	})
+	switch {
+	case err != nil:
+	case c.JSON:
+		err = printJSON(e, report)
+	default:
+		_, err = e.stdout.WriteString(report.Text(c.Verbose))
+	}
+	if err == nil && !report.OK {
+		return errors.New("the history does not verify")
+	}
+	return err
+}

@@ -31,8 +31,10 @@ const accountsBucket = "accounts"
 
 // A position is a commit as the index knows it.
 type position struct {
-	id   objstore.ID
-	time int64
+	id objstore.ID
+	// key never falls along a branch. On main it is the commit's time, and on
+	// rrdp the sequence number of the commit that the serial publishes.
+	key int64
 }
 
 // A line numbers one branch's commits: first those in the file, then the tail.
@@ -116,12 +118,19 @@ func (x *index) accountLocked(h Handle) (a account) {
 	return a
 }
 
-// add appends durable commits to a branch.
-func (x *index) add(b branch, commits ...*Commit) {
+// addSerial appends a durable serial.
+func (x *index) addSerial(s *Serial) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.lines[rrdpBranch].tail = append(x.lines[rrdpBranch].tail, position{s.Record, int64(s.Sequence)})
+}
+
+// add appends durable commits to main.
+func (x *index) add(commits ...*Commit) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	for _, c := range commits {
-		x.lines[b].tail = append(x.lines[b].tail, position{c.ID, c.Time.Unix()})
+		x.lines[mainBranch].tail = append(x.lines[mainBranch].tail, position{c.ID, c.Time.Unix()})
 		c.post(x.accountLocked, func(h Handle, a account) { x.accounts[h], x.unsaved[h] = &a, true })
 	}
 }
@@ -171,7 +180,7 @@ func (x *index) save() error {
 			bucket.FillPercent = 1
 			for i, p := range l.tail {
 				key := binary.BigEndian.AppendUint64(nil, l.saved+uint64(i)+1)
-				err = errors.Join(err, bucket.Put(key, binary.BigEndian.AppendUint64(p.id[:], uint64(p.time))))
+				err = errors.Join(err, bucket.Put(key, binary.BigEndian.AppendUint64(p.id[:], uint64(p.key))))
 			}
 		}
 		bucket := tx.Bucket([]byte(accountsBucket))
@@ -238,7 +247,13 @@ func (j *Journal) catchUpBranch(ctx context.Context, b branch, head objstore.ID)
 		if want := length + uint64(i) + 1; c.Sequence != want {
 			return fmt.Errorf("commit %s has sequence number %d in place of %d: history is damaged; run pubgit verify", id, c.Sequence, want)
 		}
-		j.index.add(b, c)
+		if b == mainBranch {
+			j.index.add(c)
+		} else if s, _, err := j.serialOfCommit(c); err != nil {
+			return err
+		} else {
+			j.index.addSerial(s)
+		}
 		if i%100_000 == 99_999 {
 			j.log.Info("indexing the journal", "commits", i+1, "of", len(missing))
 			_ = j.index.save() // what is not saved stays in memory

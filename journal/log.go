@@ -132,7 +132,7 @@ func (j *Journal) search(b branch, before func(position) (bool, error)) (uint64,
 
 // SequenceAt returns the number of commits made up to and at t.
 func (j *Journal) SequenceAt(t time.Time) (uint64, error) {
-	return j.search(mainBranch, func(p position) (bool, error) { return p.time <= t.Unix(), nil })
+	return j.search(mainBranch, func(p position) (bool, error) { return p.key <= t.Unix(), nil })
 }
 
 var (

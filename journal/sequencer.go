@@ -100,7 +100,7 @@ func (j *Journal) runBatch(first *request) []*request {
 		file.stored()
 	}
 	if !reloaded {
-		j.index.add(mainBranch, b.commits...)
+		j.index.add(b.commits...)
 		j.publish(b.head, j.LastSerial())
 	}
 	return taken

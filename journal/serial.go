@@ -141,10 +141,7 @@ func (j *Journal) SerialOf(sequence uint64) (*Serial, error) {
 	if last := j.LastSerial(); last == nil || last.Sequence < sequence {
 		return nil, nil
 	}
-	earlier, err := j.search(rrdpBranch, func(p position) (bool, error) {
-		s, err := j.readSerial(p.id)
-		return err == nil && s.Sequence < sequence, err
-	})
+	earlier, err := j.search(rrdpBranch, func(p position) (bool, error) { return uint64(p.key) < sequence, nil })
 	if err != nil {
 		return nil, err
 	}
@@ -234,7 +231,7 @@ func (j *Journal) RecordSerial(ctx context.Context, previous *Serial, next Seria
 	}
 	next.Record, next.commit = c.ID, c
 	if !reloaded {
-		j.index.add(rrdpBranch, c)
+		j.index.addSerial(&next)
 		j.publish(j.Head(), &next)
 	}
 	return &next, nil

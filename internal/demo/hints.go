@@ -27,7 +27,7 @@ In another terminal, look around:
   {{.Program}} log
   {{.Program}} show HEAD
 {{if .Bad}}
-{{.Careless}} has withdrawn its ROAs by mistake. Find the commit, and undo it:
+{{.Careless}} has withdrawn its ROAs and manifest by mistake. Find the commit, and undo it:
 
   {{.Program}} log --prefix {{.Prefix}}
   {{.Program}} rollback --publisher {{.Careless}} --to {{.Bad}}~1

@@ -108,13 +108,14 @@ func publishNow(ctx context.Context, n *node.Node) error {
 	return writer.Update(ctx)
 }
 
-// stageMistake withdraws a CA's ROAs and leaves them on its manifest.
+// stageMistake withdraws a CA's ROAs and its manifest. Were the manifest left,
+// rpki-client 8.2 would not see the repair until the next one.
 func (d *demo) stageMistake(ctx context.Context, n *node.Node, p player) error {
 	if err := publishNow(ctx, n); err != nil {
 		return err
 	}
 	files := p.Files()
-	maps.DeleteFunc(files, func(name string, _ []byte) bool { return path.Ext(name) == ".roa" })
+	maps.DeleteFunc(files, func(name string, _ []byte) bool { return path.Ext(name) == ".roa" || path.Ext(name) == ".mft" })
 	if _, err := p.client.Sync(ctx, files); err != nil {
 		return err
 	}

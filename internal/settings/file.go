@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/alecthomas/kong"
 	"github.com/pelletier/go-toml/v2"
@@ -75,7 +76,8 @@ func Resolver(dir string) (kong.Resolver, error) {
 		}
 	}
 	return kong.ResolverFunc(func(_ *kong.Context, _ *kong.Path, f *kong.Flag) (any, error) {
-		if value, ok := values[f.Name]; ok {
+		// Kong would take an empty path for the working directory.
+		if value, ok := values[f.Name]; ok && (value != "" || f.Tag.Type != "path") {
 			return value, nil
 		}
 		return nil, nil
@@ -83,8 +85,13 @@ func Resolver(dir string) (kong.Resolver, error) {
 }
 
 // parse reads a settings file into flags' names and the text of their values.
-func parse(text []byte) (map[string]string, error) {
-	text, err := textenc.Decode(text)
+func parse(saved []byte) (map[string]string, error) {
+	text, notText := textenc.Decode(saved)
+	var err error
+	if notText != nil {
+		// TOML cannot declare a code page. In a comment, any will do.
+		text, err = textenc.Decode(bytes.ToValidUTF8(saved, []byte(string(utf8.RuneError))))
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -105,6 +112,9 @@ func parse(text []byte) (map[string]string, error) {
 			values[name] = strconv.FormatFloat(value, 'f', -1, 64)
 		default:
 			return nil, fmt.Errorf("%q must be a string, a number, true or false; the file has no tables or lists", name)
+		}
+		if notText != nil && strings.ContainsRune(name+values[name], utf8.RuneError) {
+			return nil, fmt.Errorf("%s: %w", name, notText)
 		}
 		if err := check(name, values[name]); err != nil {
 			return nil, err

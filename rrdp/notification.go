@@ -81,29 +81,30 @@ func (w *Writer) serve(n *notification, replace bool) {
 	}
 }
 
-// review compares the notification on disk with the records, and returns any
-// reason for a writer to start a new session. Validators may have seen that
-// notification, so the next must be dated after floor.
-func (w *Writer) review(ctx context.Context, writes bool) (reason string, floor time.Time, err error) {
+// A restart is a reason to start a new session.
+type restart struct {
+	reason string
+	// found is the notification on disk that the records do not have, if any.
+	// Validators may have seen it, so the next must be dated after modified.
+	found    rrdpxml.Header
+	modified time.Time
+}
+
+// review compares the notification on disk with the records. One that cannot be
+// read proves nothing, and is simply written again.
+func (w *Writer) review(ctx context.Context, writes bool) (r restart, err error) {
 	path := w.disk.path(rrdpxml.NotificationPath)
-	data, err := os.ReadFile(path)
-	if err != nil {
-		// What cannot be read is written again.
-		return "", floor, nil
+	data, readErr := os.ReadFile(path)
+	if n := w.served.Load(); readErr != nil || (n != nil && bytes.Equal(data, n.plain.body)) {
+		return r, nil
 	}
-	if info, err := os.Stat(path); err == nil {
-		floor = info.ModTime()
-	}
-	if n := w.served.Load(); n != nil && bytes.Equal(data, n.plain.body) {
-		return "", time.Time{}, nil
-	}
-	found, err := rrdpxml.ReadNotification(bytes.NewReader(data))
-	if err != nil {
-		return "", time.Time{}, nil
+	found, readErr := rrdpxml.ReadNotification(bytes.NewReader(data))
+	if readErr != nil {
+		return r, nil
 	}
 	w.disk.pinFound(found, w.journal.Head().Config().RRDPBase)
-	if !writes {
-		return "", time.Time{}, nil
+	if superseded := w.superseded.Load(); !writes || (superseded != nil && *superseded == found.Header) {
+		return r, nil
 	}
 	ours, err := w.isRecorded(found)
 	if err == nil && !ours && w.opts.Refresh != nil {
@@ -112,9 +113,14 @@ func (w *Writer) review(ctx context.Context, writes bool) (reason string, floor 
 		}
 	}
 	if err != nil || ours {
-		return "", time.Time{}, err
+		return r, err
 	}
-	return fmt.Sprintf("%s has serial %d of session %s, which the journal does not record, as after a restore", path, found.Serial, found.Session), floor, nil
+	r.reason = fmt.Sprintf("%s has serial %d of session %s, which the journal does not record, as after a restore", path, found.Serial, found.Session)
+	if info, err := os.Stat(path); err == nil {
+		r.modified = info.ModTime()
+	}
+	r.found = found.Header
+	return r, nil
 }
 
 func (w *Writer) isRecorded(n *rrdpxml.Notification) (bool, error) {
@@ -178,7 +184,7 @@ func (w *Writer) current(ctx context.Context) *notification {
 		if last == nil {
 			return
 		}
-		if reason, _, err := w.review(ctx, w.opts.Writes()); reason != "" || err != nil {
+		if r, err := w.review(ctx, w.opts.Writes()); r.reason != "" || err != nil {
 			return
 		}
 		// Any error is the next step's to report.

@@ -38,29 +38,31 @@ func (w *Writer) step(ctx context.Context, m mode) (early time.Duration, err err
 	if m == newSession && !writes {
 		return 0, ErrNotWriter
 	}
-	var floor time.Time
+	var r restart
 	if m != paced || w.inStep != w.journal.LastSerial() || w.inStep == nil || time.Since(w.checked) >= checkEvery {
-		var reason string
-		if reason, floor, err = w.review(ctx, writes); err != nil {
+		if r, err = w.review(ctx, writes); err != nil {
 			return 0, err
 		}
-		if reason == "" {
+		if r.reason == "" {
 			err = w.materialize(ctx)
 		}
 		if errors.Is(err, errCannotRemake) && writes {
 			// RFC 8182, section 3.3.2.
-			reason, err = err.Error(), nil
+			r.reason, err = err.Error(), nil
 		}
-		if reason != "" {
-			w.opts.Logger.Warn("starting a new RRDP session", "because", reason)
+		if r.reason != "" {
+			w.opts.Logger.Warn("starting a new RRDP session", "because", r.reason)
 			m = newSession
 		}
 	}
 	// Trouble with old files holds up no new serial.
 	if writes {
-		made, serialErr := w.advance(ctx, m, floor)
+		made, serialErr := w.advance(ctx, m, r.modified)
 		if made {
 			err = nil
+		}
+		if made && r.reason != "" {
+			w.superseded.Store(&r.found)
 		}
 		err = errors.Join(err, serialErr)
 		early = w.opts.Interval - time.Since(w.began)

@@ -20,6 +20,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"example.org/pubgit/internal/rrdpxml"
 	"example.org/pubgit/journal"
 )
 
@@ -81,6 +82,9 @@ type Writer struct {
 	served    atomic.Pointer[notification]
 	ready     chan struct{}
 	firstLook sync.Once
+	// superseded is a notification for which a new session has been started. If
+	// it is still on disk, that is no reason for another.
+	superseded atomic.Pointer[rrdpxml.Header]
 	// covered is the sequence number of a commit known to need no new serial.
 	covered atomic.Uint64
 
@@ -142,7 +146,8 @@ const (
 	tick = time.Second
 	// checkEvery is how soon it notices that files have been deleted.
 	checkEvery = 3 * time.Second
-	maxBackoff = 30 * time.Second
+	// maxBackoff is the longest wait after a failure, unless that took long itself.
+	maxBackoff = 5 * time.Second
 )
 
 // Run follows the journal until ctx ends, which abandons any serial under way.
@@ -150,14 +155,14 @@ const (
 func (w *Writer) Run(ctx context.Context) {
 	var backoff time.Duration
 	for {
-		changed := w.journal.Changed()
+		changed, began := w.journal.Changed(), time.Now()
 		early, err := w.step(ctx, paced)
 		wait := tick
 		switch {
 		case ctx.Err() != nil:
 			return
 		case err != nil:
-			backoff = min(max(2*backoff, tick/4), maxBackoff)
+			backoff = min(max(2*backoff, tick/4), max(maxBackoff, min(4*time.Since(began), time.Minute)))
 			w.opts.Logger.Error("RRDP update failed", "error", err, "retry_in", backoff)
 			wait, changed = backoff, nil
 		case early > 0:

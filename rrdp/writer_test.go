@@ -391,7 +391,15 @@ func TestFilesAheadOfTheJournalStartANewSession(t *testing.T) {
 		if cancel(); f.w.current(ctx) != nil {
 			t.Error("the older serial is served")
 		}
-		s := f.update()
+		stop := durable.Intercept(filepath.Join(f.dir, "notification.xml"), func(durable.Op, func() error) error { return syscall.EIO })
+		if err := f.w.Update(t.Context()); err == nil {
+			t.Error("a failure to write the notification was not reported")
+		}
+		stop()
+		s := f.LastSerial()
+		if f.update().Session != s.Session {
+			t.Error("one restore started two sessions")
+		}
 		if s.Number != 1 || s.Session == session || s.Session == lost.Session || !s.Modified.After(lost.Modified) {
 			t.Errorf("after a restore: %+v", s)
 		}

@@ -24,11 +24,11 @@ func Config(dir string, base journal.Base) (string, error) {
 reverse lookup = no
 timeout = 300
 max connections = 200
+lock file = %s
 
 [%s]
 	path = %s
 	comment = RPKI repository
 	read only = yes
-	refuse options = checksum
-`, path.Base(string(moduleOf(base))), filepath.Join(dir, Current)), nil
+`, filepath.Join(dir, "rsyncd.lock"), path.Base(string(moduleOf(base))), filepath.Join(dir, Current)), nil
 }

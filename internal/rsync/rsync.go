@@ -46,7 +46,8 @@ const (
 	// auditEvery that files are gone from it.
 	checkEvery = 2 * time.Second
 	auditEvery = 10 * time.Minute
-	maxBackoff = 30 * time.Second
+	// maxBackoff is the longest wait after a failure, unless that took long itself.
+	maxBackoff = 5 * time.Second
 )
 
 // Options configure [Open].
@@ -104,12 +105,12 @@ func Open(j *journal.Journal, dir string, opts Options) (*Writer, error) {
 func (w *Writer) Run(ctx context.Context) {
 	var backoff time.Duration
 	for ctx.Err() == nil {
-		serial := w.journal.LastSerial()
+		serial, began := w.journal.LastSerial(), time.Now()
 		if err := w.Update(ctx); err == nil {
 			backoff = 0
 			w.awaitSerial(ctx, serial)
 		} else if ctx.Err() == nil {
-			backoff = min(max(2*backoff, time.Second/4), maxBackoff)
+			backoff = min(max(2*backoff, time.Second/4), max(maxBackoff, min(4*time.Since(began), time.Minute)))
 			w.opts.Logger.Error("rsync update failed", "error", err, "retry_in", backoff)
 			select {
 			case <-ctx.Done():

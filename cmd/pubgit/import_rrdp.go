@@ -1,0 +1,155 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"strings"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	"example.org/pubgit/internal/admin"
+	"example.org/pubgit/internal/node"
+	"example.org/pubgit/internal/observe"
+	"example.org/pubgit/internal/printable"
+	"example.org/pubgit/internal/server"
+	"example.org/pubgit/internal/settings"
+)
+
+func init() {
+	importCmd.Plugins = append(importCmd.Plugins, &struct {
+		RRDP importRRDPCmd `cmd:"" name:"rrdp" help:"Take over, or observe, the content of any RRDP repository."`
+	}{})
+}
+
+type importRRDPCmd struct {
+	Location string `arg:"" name:"url-or-path" help:"The notification. With a path, the other files are found beside it, and no network is used."`
+
+	Follow      bool          `help:"Keep polling, and record each serial as observed."`
+	Observe     bool          `help:"Record as observed, like --follow, but poll only once."`
+	Init        bool          `help:"If the data directory has no repository, make one to observe in."`
+	Interval    time.Duration `default:"1m" help:"Time between polls. RFC 8182 allows no less than a minute towards someone else's server."`
+	AuditListen string        `placeholder:"ADDR" help:"With --follow, the address for the web pages, or \"off\". The default is the server's setting."`
+	CAFile      string        `name:"ca-file" placeholder:"FILE" help:"Trust only these TLS roots, in PEM."`
+	reasonFlag
+
+	Timeout        time.Duration `default:"10m" help:"Longest time for one download."`
+	MaxFileBytes   settings.Size `default:"2GiB" help:"Largest snapshot or delta, uncompressed."`
+	MaxObjectBytes settings.Size `default:"32MiB" help:"Largest object."`
+	MaxObjects     int           `default:"2000000" help:"Most objects in a snapshot or delta."`
+}
+
+func (*importRRDPCmd) Help() string {
+	return `To move in from another server, run "pubgit init" with its bases, import, and then add the publishers with --adopt.
+
+To audit a repository, follow it. The other commands and the web pages work meanwhile.
+
+Examples:
+
+    pubgit import rrdp https://rrdp.example.net/notification.xml
+    pubgit import rrdp /srv/old/rrdp/notification.xml
+    pubgit import rrdp --data watch --init --follow https://rrdp.example.net/notification.xml`
+}
+
+func (c *importRRDPCmd) Validate() error {
+	switch {
+	case c.Init && !c.Follow && !c.Observe:
+		return errors.New(`--init needs --follow or --observe; to take a repository over, run "pubgit init" with its bases`)
+	case c.AuditListen != "" && !c.Follow:
+		return errors.New("--audit-listen needs --follow")
+	case c.Interval <= 0 || c.Timeout <= 0 || c.MaxFileBytes <= 0 || c.MaxObjectBytes <= 0 || c.MaxObjects <= 0:
+		return errors.New("the interval and the limits must be above zero")
+	}
+	return nil
+}
+
+func (c *importRRDPCmd) Run(e *env) error {
+	dir, err := e.dir()
+	if err != nil {
+		return err
+	}
+	req, err := c.request(e)
+	if err != nil {
+		return err
+	}
+	if err = dir.Check(); errors.Is(err, node.ErrNoRepository) && c.Init {
+		// Nothing is published from it, so its own addresses lead nowhere.
+		const nowhere = "https://observer.invalid/"
+		err = node.Create(e.ctx, dir, node.Plan{RsyncBase: "rsync://observer.invalid/repo/", RRDPBase: nowhere, ServiceBase: nowhere, Operator: req.By.Operator})
+	} else if errors.Is(err, node.ErrNoRepository) && (c.Follow || c.Observe) {
+		err = fmt.Errorf("%w\nto make one to observe in, add --init", err)
+	}
+	if err != nil {
+		return err
+	}
+	quiet := true
+	report := func(event observe.Event) error {
+		if quiet = false; event.Failure != "" {
+			e.say("warning: " + event.Failure)
+			return nil
+		}
+		_, err := fmt.Fprintf(e.stdout, "%.12s %s\n", event.Commit, printable.Line(event.Subject))
+		for _, f := range event.Flags {
+			e.say("warning: " + f.Code + ": " + f.Text)
+		}
+		return errors.Join(err, e.stdout.Flush())
+	}
+	if c.Follow && !admin.Running(e.ctx, dir) {
+		return c.followHere(e, dir, func(ctx context.Context, n *node.Node) error { return observe.Run(ctx, n, req, report) })
+	}
+	if c.Follow {
+		e.say("Following in the running server, which has the web pages.")
+	}
+	err = observe.Import.Stream(e.ctx, dir, req, report)
+	if c.Follow && e.ctx.Err() != nil {
+		return nil
+	} else if err == nil && quiet && !c.Follow {
+		e.say("Already at the newest serial.")
+	}
+	return err
+}
+
+func (c *importRRDPCmd) request(e *env) (req observe.Request, err error) {
+	req = observe.Request{
+		Location: c.Location, Follow: c.Follow, Observe: c.Observe, By: e.by(c.Reason), UserAgent: "pubgit/" + version(),
+		Interval: c.Interval, Timeout: c.Timeout, MaxFileBytes: int64(c.MaxFileBytes), MaxObjects: c.MaxObjects, MaxObjectBytes: int(c.MaxObjectBytes),
+	}
+	if !strings.Contains(c.Location, "://") {
+		// A server has another working directory.
+		req.Location = kong.ExpandPath(c.Location)
+	} else if strings.HasPrefix(c.Location, "http:") {
+		e.say("warning: without https, anyone on the way can change what is recorded")
+	}
+	if c.CAFile != "" {
+		req.Roots, err = e.readFile(c.CAFile)
+	}
+	return req, err
+}
+
+// followHere runs follow in a server that has only the audit address and the
+// socket, through which the other commands work meanwhile.
+func (c *importRRDPCmd) followHere(e *env, dir node.Dir, follow func(context.Context, *node.Node) error) error {
+	s, err := settings.Load(string(dir))
+	if err != nil {
+		return err
+	}
+	listeners := new(server.Listeners)
+	defer listeners.Close()
+	if s.AuditListen = cmp.Or(c.AuditListen, s.AuditListen); s.AuditListen != "" && s.AuditListen != settings.Off {
+		switch listeners.Audit, err = new(net.ListenConfig).Listen(e.ctx, "tcp", s.AuditListen); {
+		case err == nil:
+			e.say(fmt.Sprintf("The web pages are at http://%s/", listeners.Audit.Addr()))
+		case c.AuditListen != "":
+			return fmt.Errorf("--audit-listen: %w", err)
+		default:
+			e.say(fmt.Sprintf("warning: no web pages (%v); give them an address with --audit-listen", err))
+		}
+	}
+	s.TLSCert, s.TLSKey, s.Rsync = "", "", false
+	logger := slog.New(slog.NewTextHandler(e.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	return server.Run(e.ctx, dir, s, server.Options{Logger: logger, Version: version(), Listeners: listeners, Beside: follow})
+}

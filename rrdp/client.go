@@ -205,7 +205,7 @@ func flagf(code, format string, args ...any) journal.Flag {
 	return journal.Flag{Code: code, Text: fmt.Sprintf(format, args...)}
 }
 
-// catchUp is RFC 8182, section 3.4.1, with the check of RFC 9697.
+// catchUp is RFC 8182, section 3.4.1, with a check that no file has changed.
 func (c *Client) catchUp(ctx context.Context, at position, n *rrdpxml.Notification) error {
 	changed, err := c.changedFiles(n)
 	if err != nil {

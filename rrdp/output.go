@@ -20,8 +20,9 @@ import (
 	"example.org/pubgit/objstore"
 )
 
-// compression is the deflate level.
-const compression = 5
+// compression is the deflate level. On a real snapshot, level 5 takes two and a
+// half times as long, to save 3% of the bytes.
+const compression = 2
 
 var deflaters = sync.Pool{New: func() any {
 	w, _ := flate.NewWriter(nil, compression) // fails only for a bad level

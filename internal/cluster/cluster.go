@@ -18,6 +18,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"example.org/pubgit/internal/bucket"
@@ -95,6 +96,8 @@ type state struct {
 	// eager nodes take a lease that is free. The others do so only for a request.
 	eager, resigned bool
 	terms           int
+	// diskFailed is when a query last failed on this node's own disk.
+	diskFailed time.Time
 	// changed is closed when a waiting request should look again.
 	changed chan struct{}
 }
@@ -207,6 +210,17 @@ func (n *Node) Confirm(ctx context.Context) error {
 	}
 	return term.Confirm(ctx, term.Mark())
 }
+
+// NoteFailure is told why an authentic query failed. If this node's own disk is
+// the cause, it lets go of the lease, and gives the others the first chance.
+func (n *Node) NoteFailure(err error) {
+	switch errno, _ := errors.AsType[syscall.Errno](err); errno {
+	case syscall.ENOSPC, syscall.EDQUOT, syscall.EIO, syscall.EROFS:
+		n.change(func(s *state) { s.diskFailed = time.Now() })
+	}
+}
+
+func (n *Node) standsAside(s state) bool { return time.Since(s.diskFailed) < n.options.Lease }
 
 // Resign lets the requests under way finish, for a short while, and frees the
 // lease for good. The node goes on following, and passing requests on.

@@ -12,9 +12,9 @@ import (
 
 const (
 	// pollsPerLease is how often a follower looks at the head, and
-	// hurriedPollsPerLease how often while a request waits for a writer.
-	pollsPerLease        = 10
-	hurriedPollsPerLease = 100
+	// hurriedPoll how long it pauses while a request waits for a writer.
+	pollsPerLease = 10
+	hurriedPoll   = 50 * time.Millisecond
 )
 
 // A writer is another node's term.
@@ -36,13 +36,16 @@ func (n *Node) run(ctx context.Context) {
 		if term != nil {
 			n.lead(term)
 		}
-		least := time.After(n.options.Lease / hurriedPollsPerLease)
+		usual := time.After(n.options.Lease / pollsPerLease)
+		select {
+		case <-ctx.Done():
+		case <-time.After(hurriedPoll):
+		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(n.options.Lease / pollsPerLease):
+		case <-usual:
 		case <-n.hurry:
-			<-least
 		}
 	}
 }
@@ -172,7 +175,7 @@ func (n *Node) step(ctx context.Context) (*bucket.Term, error) {
 		return nil, err
 	}
 	s := n.look()
-	wanted := n.options.Key != nil && !s.resigned && (s.eager || n.waiting.Load() > 0)
+	wanted := n.options.Key != nil && !s.resigned && !n.standsAside(s) && (s.eager || n.waiting.Load() > 0)
 	if !wanted || (s.writer != nil && time.Since(s.since) < s.writer.Duration()) {
 		return nil, nil
 	}
@@ -196,18 +199,25 @@ func (n *Node) lead(term *bucket.Term) {
 	if n.look().resigned {
 		n.release(term) // Resign came too early to see it
 	}
-	for tick := time.Tick(n.options.Lease / pollsPerLease); term.Err() == nil; {
+	for tick := time.Tick(n.options.Lease / pollsPerLease); term.Err() == nil && !n.standsAside(n.look()); {
 		select {
 		case <-term.Context().Done():
 		case <-tick:
 			n.change(func(s *state) { s.synced = time.Now() })
 		}
 	}
+	cause := term.Err()
 	n.release(term)
-	if cause := term.Err(); n.look().resigned {
+	switch {
+	case n.look().resigned:
 		n.log.Info("this node has given up the lease", "epoch", term.Epoch())
-	} else if n.log.Warn("this node is no longer the writer", "epoch", term.Epoch(), "cause", cause); !errors.Is(cause, bucket.ErrDeposed) {
-		n.report(cause)
+	case cause == nil:
+		n.log.Error("this node has given up the lease, because its disk is full or failing", "epoch", term.Epoch())
+	default:
+		n.log.Warn("this node is no longer the writer", "epoch", term.Epoch(), "cause", cause)
+		if !errors.Is(cause, bucket.ErrDeposed) {
+			n.report(cause)
+		}
 	}
 	n.change(func(s *state) { s.term = nil })
 	n.hasten()

@@ -104,9 +104,13 @@ func (x *relay) send(to *writer) (answered bool) {
 	case err != nil && !connected.Load():
 		x.failure = err
 		return false
-	case err == nil && resp.StatusCode == http.StatusMisdirectedRequest && x.whole:
-		return false
-	case err != nil || resp.StatusCode == http.StatusMisdirectedRequest:
+	case err == nil && resp.StatusCode == http.StatusMisdirectedRequest:
+		if x.whole {
+			return false
+		}
+		rest.abandon()
+		unavailable(x.w, sayNoWriter)
+	case err != nil:
 		// Sent again, a query that was committed would be refused as a replay,
 		// and the publisher would believe that.
 		rest.abandon()

@@ -68,11 +68,7 @@ func (n *Node) route(w http.ResponseWriter, r *http.Request, local http.Handler,
 			return
 		}
 		if patience == nil {
-			lease := n.options.Lease
-			if s.writer != nil {
-				lease = max(lease, s.writer.Duration())
-			}
-			patience = time.After(2 * lease)
+			patience = time.After(n.patience(s))
 			n.waiting.Add(1)
 			defer n.waiting.Add(-1)
 		}
@@ -90,6 +86,18 @@ func (n *Node) route(w http.ResponseWriter, r *http.Request, local http.Handler,
 			return
 		}
 	}
+}
+
+// patience is how long a request waits for a writer: enough for a takeover,
+// unless that would hold up this node's shutdown.
+func (n *Node) patience(s state) time.Duration {
+	switch {
+	case s.resigned:
+		return n.options.Lease / 2
+	case s.writer != nil:
+		return 2 * max(n.options.Lease, s.writer.Duration())
+	}
+	return 2 * n.options.Lease
 }
 
 // admit returns the state, and whether the request is now counted in local.

@@ -1,0 +1,315 @@
+package cluster
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"example.org/pubgit/internal/bucket"
+	"example.org/pubgit/internal/buckettest"
+	"example.org/pubgit/internal/journaltest"
+	"example.org/pubgit/journal"
+	"example.org/pubgit/objstore"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func eventually(t *testing.T, what string, done func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("timed out waiting for " + what)
+		}
+	}
+}
+
+type site struct {
+	*buckettest.Server
+	t       *testing.T
+	url     bucket.URL
+	origin  *journaltest.Repo
+	options Options
+}
+
+// localSite has an empty bucket, and a closed repository on disk.
+func localSite(t *testing.T, lease time.Duration) *site {
+	s := &site{Server: buckettest.Start(t), t: t, origin: journaltest.New(t)}
+	s.options = Options{Key: s.origin.Options.Key, Lease: lease, SpoolDir: t.TempDir(), Logger: slog.New(slog.DiscardHandler)}
+	must(t, s.url.UnmarshalText([]byte("s3://"+buckettest.Bucket+"/repo")))
+	must(t, s.origin.Close())
+	buckettest.Setenv(t, s.Env())
+	return s
+}
+
+func newSite(t *testing.T, lease time.Duration) *site {
+	s := localSite(t, lease)
+	must(t, MoveIn(t.Context(), s.origin.GitDir(), s.url, s.options))
+	return s
+}
+
+func (s *site) join() (gitDir string) {
+	gitDir = filepath.Join(s.t.TempDir(), "journal.git")
+	buckettest.Setenv(s.t, s.Env())
+	_, err := Join(s.t.Context(), gitDir, s.url, nil, s.options)
+	must(s.t, err)
+	return gitDir
+}
+
+// A testNode answers each request with its name and the hash of the body.
+type testNode struct {
+	*Node
+	t      *testing.T
+	name   string
+	proxy  *buckettest.Proxy
+	public *httptest.Server
+	peers  net.Listener
+}
+
+// start runs a node. sharing makes it advertise its public port.
+func (s *site) start(name, gitDir string, sharing bool) *testNode {
+	t := s.t
+	n := &testNode{t: t, name: name, proxy: s.Proxy()}
+	buckettest.Setenv(t, n.proxy.Env())
+	m, err := ReadMembership(gitDir)
+	must(t, err)
+	n.Node, err = Open(t.Context(), *m, s.options)
+	must(t, err)
+	j, err := journal.Open(t.Context(), gitDir, journal.Options{Options: objstore.Options{CommitPoint: n.CommitPoint()}, Key: s.options.Key})
+	must(t, err)
+	n.Attach(j)
+	local := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/refuse" {
+			w.Header().Set("Connection", "close")
+			http.Error(w, "too large", http.StatusRequestEntityTooLarge)
+			return
+		}
+		body, _ := io.ReadAll(r.Body)
+		_, _ = fmt.Fprint(w, name, " ", objstore.Sum(body))
+	})
+	n.public = httptest.NewUnstartedServer(n.ToWriter(local))
+	var advertise string
+	if sharing {
+		advertise = n.public.Listener.Addr().String()
+	}
+	l, err := n.Listen(advertise, "", n.public.Listener)
+	must(t, err)
+	n.public.Listener, n.peers = l.Public, l.Peers
+	n.public.Start()
+	peers := &http.Server{Handler: n.PeerHandler(local), ErrorLog: slog.NewLogLogger(slog.DiscardHandler, 0)}
+	go func() { _ = peers.Serve(l.Peers) }()
+	t.Cleanup(func() {
+		n.proxy.Set(nil)
+		n.public.Close()
+		n.Close()
+		must(t, errors.Join(peers.Close(), j.Close()))
+	})
+	must(t, n.Start(t.Context(), l.Address))
+	return n
+}
+
+func (s *site) pair(sharing bool) (writer, standby *testNode) {
+	writer = s.start("one", s.origin.GitDir(), sharing)
+	eventually(s.t, "a writer", writer.Writes)
+	standby = s.start("two", s.join(), sharing)
+	must(s.t, standby.Sync(s.t.Context()))
+	return writer, standby
+}
+
+func (n *testNode) post(path string, body []byte) (status int, text string) {
+	n.t.Helper()
+	resp, err := n.public.Client().Post(n.public.URL+path, "text/plain", bytes.NewReader(body))
+	must(n.t, err)
+	defer resp.Body.Close()
+	reply, err := io.ReadAll(resp.Body)
+	must(n.t, err)
+	return resp.StatusCode, string(reply)
+}
+
+func (n *testNode) wantAnswerFrom(writer *testNode, size int) {
+	n.t.Helper()
+	body := make([]byte, size)
+	_, _ = rand.Read(body)
+	if status, got := n.post("/", body); got != fmt.Sprint(writer.name, " ", objstore.Sum(body)) {
+		n.t.Fatalf("%d bytes to %s got %d %q, and not %s's answer", size, n.name, status, got, writer.name)
+	}
+}
+
+// No lease can run out during these tests, so each change of writer is a handover.
+const longLease = 20 * time.Second
+
+func TestRequestsReachTheWriter(t *testing.T) {
+	for _, sharing := range []bool{false, true} {
+		one, two := newSite(t, longLease).pair(sharing)
+		for _, size := range []int{0, 5000, heldBytes, 3 << 20} {
+			one.wantAnswerFrom(one, size)
+			two.wantAnswerFrom(one, size)
+		}
+		if status, _ := two.post("/refuse", make([]byte, 2*heldBytes)); status != http.StatusRequestEntityTooLarge {
+			t.Errorf("an early refusal came back as %d", status)
+		}
+		if s := two.Status(); s.Role != RoleStandby || s.WriterAddress != one.self.Address || !s.Current || s.Relayed != 5 {
+			t.Errorf("the standby's status is %+v", s)
+		}
+
+		one.Resign()
+		if one.bucket.Newest().Lease != nil && one.bucket.Newest().Lease.Node == one.self.Node {
+			t.Error("the lease was not freed")
+		}
+		two.wantAnswerFrom(two, 5000)
+		one.wantAnswerFrom(two, 3<<20)
+	}
+}
+
+func TestPeersNeedTheKeys(t *testing.T) {
+	s := newSite(t, longLease)
+	one := s.start("one", s.origin.GitDir(), false)
+	_, otherKey, _ := ed25519.GenerateKey(nil)
+	get := func(key ed25519.PrivateKey, adjust func(*tls.Config)) error {
+		transport, err := newPeerTransport(key, time.Minute)
+		must(t, err)
+		defer transport.CloseIdleConnections()
+		adjust(transport.TLSClientConfig)
+		resp, err := (&http.Client{Transport: transport}).Get("https://" + one.self.Address)
+		if err == nil {
+			err = resp.Body.Close()
+		}
+		return err
+	}
+	must(t, get(s.options.Key, func(*tls.Config) {}))
+	if err := get(otherKey, func(*tls.Config) {}); err == nil || !strings.Contains(err.Error(), "does not have this repository's keys") {
+		t.Errorf("a node trusted the server of another repository: %v", err)
+	}
+	if get(otherKey, func(c *tls.Config) { c.VerifyConnection = nil }) == nil {
+		t.Error("a client with another key was served")
+	}
+	if get(s.options.Key, func(c *tls.Config) { c.Certificates = nil }) == nil {
+		t.Error("a client without a certificate was served")
+	}
+}
+
+func TestDeposedWriterWithholdsItsAnswer(t *testing.T) {
+	s := newSite(t, time.Hour)
+	one, two := s.pair(false)
+	one.wantAnswerFrom(one, 10)
+	// As if the standby's clock had leapt ahead. The writer will not renew, and
+	// so find out, for a quarter of an hour.
+	two.change(func(s *state) { s.since = s.since.Add(-2 * time.Hour) })
+	term, err := two.step(t.Context())
+	must(t, err)
+	defer two.release(term)
+	if !one.Writes() || !two.Writes() {
+		t.Fatal("the test needs two nodes that both believe that they write")
+	}
+	if status, text := one.post("/", nil); status != http.StatusServiceUnavailable || !strings.Contains(text, sayUnconfirmed) {
+		t.Errorf("the deposed writer answered %d %q", status, text)
+	}
+}
+
+func TestFullDiskHandsOver(t *testing.T) {
+	one, two := newSite(t, 4*time.Second).pair(false)
+	one.NoteFailure(journal.ErrReplay)
+	if one.standsAside(one.look()) {
+		t.Fatal("an ordinary refusal costs the lease")
+	}
+	eventually(t, "the handover", func() bool {
+		one.NoteFailure(&fs.PathError{Op: "write", Err: syscall.ENOSPC})
+		return two.Writes()
+	})
+	one.wantAnswerFrom(two, 10)
+}
+
+func TestRestartedWriterNeedNotWait(t *testing.T) {
+	s := newSite(t, time.Hour)
+	one := s.start("one", s.origin.GitDir(), false)
+	eventually(t, "a writer", one.Writes)
+	one.proxy.Set(buckettest.Drop)
+	one.Close()
+	must(t, one.journal.Close())
+	eventually(t, "the lease of its earlier run", s.start("again", s.origin.GitDir(), false).Writes)
+}
+
+func TestAdvertise(t *testing.T) {
+	for _, bad := range []string{":8183", "0.0.0.0:8183", "[::]:8183", "https://a.example:8183", "a.example:http", "a.example:70000", "a b"} {
+		if _, _, err := splitAdvertise(bad); err == nil {
+			t.Errorf("%q was accepted", bad)
+		}
+	}
+	for text, want := range map[string]string{"a.example": "a.example 0", "[2001:db8::1]:1": "2001:db8::1 1", "2001:db8::1": "2001:db8::1 0"} {
+		if host, port, err := splitAdvertise(text); err != nil || host+" "+port != want {
+			t.Errorf("%q gave %q %q %v", text, host, port, err)
+		}
+	}
+}
+
+func TestInterruptedMovesLeaveOneHome(t *testing.T) {
+	for _, lands := range []bool{false, true} {
+		s := localSite(t, 2*time.Second)
+		gitDir, proxy := s.origin.GitDir(), s.Proxy()
+		// From the write of the head on, the store is gone.
+		interrupt := func(move func() error) {
+			t.Helper()
+			buckettest.Setenv(t, proxy.Env())
+			proxy.Set(func(x *buckettest.Exchange) {
+				if !x.Is(http.MethodPut, "head.json") {
+					x.Pass()
+				} else if proxy.Set(buckettest.Drop); lands {
+					x.Deliver()
+				}
+			})
+			err := move()
+			if m, _ := ReadMembership(gitDir); err == nil || m == nil {
+				t.Fatalf("after a move that gave %v, the directory has the membership %v", err, m)
+			}
+			proxy.Set(nil)
+		}
+		moveIn := func() error { return MoveIn(t.Context(), gitDir, s.url, s.options) }
+		moveOut := func() error { return MoveOut(t.Context(), gitDir, s.options) }
+
+		interrupt(moveIn)
+		m, _ := ReadMembership(gitDir)
+		if _, err := Open(t.Context(), *m, s.options); err == nil || !strings.Contains(err.Error(), "finish it") {
+			t.Errorf("opening a directory in mid-move: %v", err)
+		}
+		must(t, moveIn())
+		other := s.join()
+
+		interrupt(moveOut)
+		must(t, moveOut())
+		if err := MoveOut(t.Context(), other, s.options); !errors.Is(err, bucket.ErrMoved) {
+			t.Errorf("a second directory took the repository out: %v", err)
+		}
+		if _, err := os.Stat(filepath.Join(gitDir, membershipFile)); err == nil {
+			t.Error("the directory is still a cache")
+		}
+		must(t, moveIn())
+	}
+}
+
+func TestMoveOutWaitsForNoWriter(t *testing.T) {
+	s := newSite(t, 4*time.Second)
+	other := s.join()
+	eventually(t, "a writer", s.start("one", s.origin.GitDir(), false).Writes)
+	if err := MoveOut(t.Context(), other, s.options); err == nil || !strings.Contains(err.Error(), "another node is writing") {
+		t.Errorf("got %v", err)
+	}
+}

@@ -151,5 +151,5 @@ func (c *importRRDPCmd) followHere(e *env, dir node.Dir, follow func(context.Con
 	}
 	s.TLSCert, s.TLSKey, s.Rsync = "", "", false
 	logger := slog.New(slog.NewTextHandler(e.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	return server.Run(e.ctx, dir, s, server.Options{Logger: logger, Version: version(), Listeners: listeners, Beside: follow})
+	return server.Run(e.ctx, dir, s, server.Options{Logger: logger, Version: version(), Listeners: listeners, AuditOnly: true, Beside: follow})
 }

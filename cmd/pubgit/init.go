@@ -3,6 +3,7 @@ package main
 import (
 	"strings"
 
+	"example.org/pubgit/internal/bucket"
 	"example.org/pubgit/internal/node"
 )
 
@@ -14,6 +15,8 @@ type initCmd struct {
 	RsyncBase   string `required:"" placeholder:"URI" help:"Where rsync serves the repository, with its module."`
 	RRDPBase    string `name:"rrdp-base" required:"" placeholder:"URL" help:"Where validators find notification.xml."`
 	ServiceBase string `required:"" placeholder:"URL" help:"Where publishers reach the server."`
+
+	Store *bucket.URL `placeholder:"URL" help:"Keep the repository in s3://BUCKET/PREFIX, for several nodes, in place of this disk alone."`
 }
 
 func (*initCmd) Help() string {
@@ -32,7 +35,7 @@ func (c *initCmd) Run(e *env) error {
 	if err != nil {
 		return err
 	}
-	plan := node.Plan{RsyncBase: c.RsyncBase, RRDPBase: c.RRDPBase, ServiceBase: c.ServiceBase, Operator: e.by("").Operator}
+	plan := node.Plan{RsyncBase: c.RsyncBase, RRDPBase: c.RRDPBase, ServiceBase: c.ServiceBase, Operator: e.by("").Operator, Store: c.Store}
 	if _, err := plan.Config(); err != nil {
 		return usageError(err.Error())
 	}

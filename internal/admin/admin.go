@@ -115,7 +115,7 @@ func (op Op[Request, Result]) Stream(ctx context.Context, dir node.Dir, req Requ
 		}
 		n, err := openHere(ctx, dir)
 		if err == nil {
-			return errors.Join(operations[op.name].run(ctx, n, request, emit), n.Close())
+			return errors.Join(runHere(ctx, n, op.name, request, emit), n.Close())
 		}
 		if !errors.Is(err, objstore.ErrLocked) || time.Since(start) > lockWait || ctx.Err() != nil {
 			return err

@@ -70,6 +70,9 @@ func Handler(n *node.Node, toWriter func(local http.Handler) http.Handler) http.
 		var h http.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			out := json.NewEncoder(w)
 			request, err := io.ReadAll(r.Body)
+			if !op.writes {
+				refresh(r.Context(), n)
+			}
 			if err == nil {
 				err = op.run(r.Context(), n, request, func(result []byte) error { return out.Encode(frame{Result: result}) })
 			}
@@ -114,6 +117,10 @@ func callServer(ctx context.Context, dir node.Dir, name string, request []byte, 
 	if err != nil {
 		return err
 	}
+	return call(ctx, conn, name, request, emit)
+}
+
+func call(ctx context.Context, conn net.Conn, name string, request []byte, emit func([]byte) error) error {
 	defer conn.Close()
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://pubgit"+PathPrefix+name, bytes.NewReader(request))
 	if err != nil {

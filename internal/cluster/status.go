@@ -28,6 +28,10 @@ type Status struct {
 	// or since it started. Current says that this is less than two leases.
 	LagSeconds float64 `json:"lag_seconds"`
 	Current    bool    `json:"current"`
+	// Synced says that it has caught up since it started, and Fenced that the
+	// repository has left the bucket.
+	Synced bool `json:"synced"`
+	Fenced bool `json:"fenced,omitempty"`
 	// Problem is why the bucket cannot be followed.
 	Problem string `json:"problem,omitempty"`
 	// Packs is how many the head lists, beside the settled ones.
@@ -48,12 +52,12 @@ func (n *Node) Status() Status {
 		out.Role = RoleReplica
 	}
 	if h := n.bucket.Newest(); h != nil {
-		if out.Epoch, out.Packs = h.Epoch, len(h.Segments); h.Lease != nil {
+		if out.Epoch, out.Packs, out.Fenced = h.Epoch, len(h.Segments), h.MovedTo != ""; h.Lease != nil {
 			out.WriterHost, out.WriterAddress = h.Lease.Host, h.Lease.Address
 		}
 	}
 	lag := time.Since(n.opened)
-	if !s.synced.IsZero() {
+	if out.Synced = !s.synced.IsZero(); out.Synced {
 		lag = time.Since(s.synced)
 		out.Current = lag < 2*n.options.Lease
 	}

@@ -5,11 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"net/url"
 	"os"
 	"strings"
 	"time"
 
+	"example.org/pubgit/internal/bucket"
+	"example.org/pubgit/internal/cluster"
 	"example.org/pubgit/internal/durable"
 	"example.org/pubgit/internal/settings"
 	"example.org/pubgit/journal"
@@ -25,6 +28,8 @@ type Plan struct {
 	Identity *cms.Identity
 	// Fill, if set, adds to the journal before the directory becomes a repository.
 	Fill func(*journal.Journal) error
+	// Store, if set, is the bucket in which the repository is to live.
+	Store *bucket.URL
 }
 
 // ServicePath is what follows the service base in a publisher's URL, before its
@@ -74,6 +79,7 @@ func Create(ctx context.Context, dir Dir, p Plan) (err error) {
 	if err != nil {
 		return err
 	}
+	var unsure error
 	err = Build(dir, func(gitDir string) error {
 		if err := keys.Save(dir.Keys()); err != nil {
 			return err
@@ -85,12 +91,20 @@ func Create(ctx context.Context, dir Dir, p Plan) (err error) {
 		if p.Fill != nil {
 			err = p.Fill(j)
 		}
-		return errors.Join(err, j.Close())
+		if err = errors.Join(err, j.Close()); err != nil || p.Store == nil {
+			return err
+		}
+		err = cluster.MoveIn(ctx, gitDir, *p.Store, clusterOptions(dir, keys, transferPace, slog.New(slog.DiscardHandler)))
+		if member, _ := cluster.ReadMembership(gitDir); err != nil && member != nil {
+			// The bucket may have the repository, so its keys must stay.
+			unsure, err = fmt.Errorf("%w\nfinish with \"pubgit store move %s\"", err, p.Store), nil
+		}
+		return err
 	})
 	if err == nil {
 		_ = dir.WriteRsyncdConf(config.RsyncBase) // the server tries again, and says if it fails
 	}
-	return err
+	return errors.Join(err, unsure)
 }
 
 func (p Plan) newKeys(config *journal.Config) (keys *Keys, err error) {
@@ -109,21 +123,24 @@ func (p Plan) newKeys(config *journal.Config) (keys *Keys, err error) {
 
 // Build is the frame of [Create], for other ways to come by a repository. fill
 // must make a git repository at gitDir, and may write the keys and the settings.
-func Build(dir Dir, fill func(gitDir string) error) (err error) {
-	missing := func(path string) bool {
-		_, err := os.Lstat(path)
-		return errors.Is(err, fs.ErrNotExist)
-	}
+func Build(dir Dir, fill func(gitDir string) error) error { return build(dir, false, fill) }
+
+func missing(path string) bool {
+	_, err := os.Lstat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+func build(dir Dir, keysInPlace bool, fill func(gitDir string) error) (err error) {
 	if !missing(dir.Journal()) {
 		return fmt.Errorf("%s already holds a repository, or cannot be read", dir)
 	}
-	if !missing(dir.Keys()) {
+	if !keysInPlace && !missing(dir.Keys()) {
 		return fmt.Errorf("%s has keys but no journal: restore the journal, or move %s away to start anew", dir, dir.Keys())
 	}
 	unfinished := dir.Journal() + ".new"
 	settingsFile := settings.Path(string(dir))
-	made := []string{unfinished, dir.Keys()}
-	for _, path := range []string{dir.Run(), settingsFile, string(dir)} {
+	made := []string{unfinished}
+	for _, path := range []string{dir.Keys(), dir.Run(), settingsFile, string(dir)} {
 		if missing(path) {
 			made = append(made, path)
 		}

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"example.org/pubgit/internal/durable"
+	"example.org/pubgit/journal"
 	"example.org/pubgit/publish/cms"
 )
 
@@ -44,6 +45,20 @@ func NewKeys(anchor *rsa.PrivateKey) (*Keys, error) {
 		g.Go(func() (err error) { k.Anchor, err = cms.GenerateKey(); return err })
 	}
 	return k, g.Wait()
+}
+
+func (k *Keys) identity(config journal.Config) (*cms.Identity, error) {
+	if k == nil {
+		return nil, errors.New("this node is a replica, and has no keys")
+	}
+	certificate, err := x509.ParseCertificate(config.Certificate)
+	if err != nil {
+		return nil, fmt.Errorf("the server's certificate: %w", err)
+	}
+	if !k.Anchor.PublicKey.Equal(certificate.PublicKey) {
+		return nil, fmt.Errorf("%s among the keys is not the key of the server's certificate", anchorKeyFile)
+	}
+	return &cms.Identity{Key: k.Anchor, Certificate: certificate}, nil
 }
 
 // Save writes the keys to a folder that only its owner can read.

@@ -4,7 +4,6 @@ package node
 
 import (
 	"context"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -13,10 +12,10 @@ import (
 	"sync"
 
 	"example.org/pubgit/internal/check"
+	"example.org/pubgit/internal/cluster"
 	"example.org/pubgit/internal/metrics"
 	"example.org/pubgit/internal/settings"
 	"example.org/pubgit/journal"
-	"example.org/pubgit/objstore"
 	"example.org/pubgit/publish/cms"
 	"example.org/pubgit/rrdp"
 )
@@ -25,11 +24,15 @@ import (
 type Node struct {
 	Dir      Dir
 	Settings settings.Settings
-	Keys     *Keys
-	Journal  *journal.Journal
-	Log      *slog.Logger
-	Metrics  *metrics.Set
-	Checker  *check.Checker
+	// Keys is nil on a replica.
+	Keys    *Keys
+	Journal *journal.Journal
+	Log     *slog.Logger
+	Metrics *metrics.Set
+	Checker *check.Checker
+	// Cluster is nil unless the repository is in a bucket. Whoever opened the
+	// node starts it.
+	Cluster *cluster.Node
 
 	// Serving says that a server, and not a single command, has the node.
 	Serving bool
@@ -49,34 +52,15 @@ func Open(ctx context.Context, dir Dir, s settings.Settings, log *slog.Logger) (
 	if err := dir.Check(); err != nil {
 		return nil, err
 	}
-	keys, err := LoadKeys(dir.Keys())
-	if err != nil {
+	n := &Node{Dir: dir, Settings: s, Log: log, Metrics: metrics.New(), Checker: check.New(check.Mode(s.Check), nil)}
+	if err := n.openJournal(ctx); err != nil {
 		return nil, err
 	}
-	j, err := journal.Open(ctx, dir.Journal(), journal.Options{
-		Options: objstore.Options{IndexDir: dir.Index(), Logger: log},
-		Key:     keys.Journal,
-	})
-	if err != nil {
-		return nil, err
-	}
-	return &Node{
-		Dir: dir, Settings: s, Keys: keys, Journal: j, Log: log,
-		Metrics: metrics.New(), Checker: check.New(check.Mode(s.Check), nil),
-	}, nil
+	return n, nil
 }
 
 // Identity returns the BPKI trust anchor that publishers know the server by.
-func (n *Node) Identity() (*cms.Identity, error) {
-	certificate, err := x509.ParseCertificate(n.Journal.Head().Config().Certificate)
-	if err != nil {
-		return nil, fmt.Errorf("the server's certificate: %w", err)
-	}
-	if !n.Keys.Anchor.PublicKey.Equal(certificate.PublicKey) {
-		return nil, fmt.Errorf("%s in %s is not the key of the server's certificate", anchorKeyFile, n.Dir.Keys())
-	}
-	return &cms.Identity{Key: n.Keys.Anchor, Certificate: certificate}, nil
-}
+func (n *Node) Identity() (*cms.Identity, error) { return n.Keys.identity(n.Journal.Head().Config()) }
 
 // Close closes the parts, newest first, and then the journal.
 func (n *Node) Close() (err error) {
@@ -86,6 +70,9 @@ func (n *Node) Close() (err error) {
 		err = errors.Join(err, part.Close())
 	}
 	n.opened = nil
+	if n.Cluster != nil {
+		n.Cluster.Close()
+	}
 	return errors.Join(err, n.Journal.Close())
 }
 

@@ -1,8 +1,11 @@
 package node
 
 import (
+	"context"
+	"fmt"
 	"time"
 
+	"example.org/pubgit/internal/bucket"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/rrdp"
 )
@@ -11,14 +14,36 @@ import (
 func (n *Node) RRDP() (*rrdp.Writer, error) {
 	n.rrdpOnce.Do(func() {
 		s := n.Settings
-		n.rrdp, n.rrdpErr = rrdp.Open(n.Journal, n.Dir.RRDP(), rrdp.Options{
+		options := rrdp.Options{
 			Interval: s.RRDPInterval, ListDeltas: s.RRDPListDeltas, Retain: s.RRDPRetain, SnapshotBytes: int64(s.RRDPSnapshotBytes),
 			Logger: n.Log, OnFetch: n.Metrics.Fetch,
 			OnSerial: func(serial *journal.Serial, lag, took time.Duration) {
 				n.Metrics.Serial(lag, took)
 				n.Log.Info("new serial", "session", serial.Session, "serial", serial.Number, "commit", serial.Commit, "took", took)
 			},
-		})
+		}
+		if n.Cluster != nil {
+			options.Writes, options.Refresh = n.Cluster.Writes, n.Cluster.Sync
+		}
+		if options.Mirror, n.rrdpErr = n.mirror(); n.rrdpErr == nil {
+			n.rrdp, n.rrdpErr = rrdp.Open(n.Journal, n.Dir.RRDP(), options)
+		}
 	})
 	return n.rrdp, n.rrdpErr
+}
+
+// mirror returns the public copy of the RRDP files, or nil if there is none.
+func (n *Node) mirror() (rrdp.Mirror, error) {
+	if n.Settings.RRDPStore == "" {
+		return nil, nil
+	}
+	u, err := bucket.ParseURL(n.Settings.RRDPStore)
+	confirm := func(context.Context) error { return nil }
+	if err == nil && n.Cluster != nil {
+		confirm, err = n.Cluster.Confirm, bucket.CheckApart(u, n.Cluster.Store())
+	}
+	if err != nil {
+		return nil, fmt.Errorf("--rrdp-store: %w", err)
+	}
+	return bucket.OpenPublic(context.Background(), u, confirm)
 }

@@ -18,6 +18,9 @@ import (
 
 // queryHandler returns the RFC 8181 endpoint.
 func (s *server) queryHandler() (http.Handler, error) {
+	if s.Keys == nil {
+		return http.NotFoundHandler(), nil // a replica's cluster refuses before this
+	}
 	identity, err := s.Identity()
 	if err != nil {
 		return nil, err
@@ -40,6 +43,9 @@ func (s *server) queryHandler() (http.Handler, error) {
 		Limits: new(s.Settings.Limits()), SpoolDir: s.Dir.Run(), Check: s.Checker.For,
 		Observe: func(o publish.Outcome) {
 			s.Metrics.Query(o)
+			if o.Err != nil && o.Authentic && s.Cluster != nil {
+				s.Cluster.NoteFailure(o.Err)
+			}
 			if o.Err != nil {
 				logOutcome(refusals, o)
 			} else {

@@ -1,11 +1,13 @@
 package server
 
 import (
+	"cmp"
 	"io"
 	"net/http"
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -54,14 +56,25 @@ func (s *server) auditHandler() (http.Handler, error) {
 	mux.Handle("GET /metrics", promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	mux.Handle(githttp.Path+"/", githttp.New(s.Journal, s.Log))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })
-	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if why := s.notReady(); why != "" {
-			http.Error(w, why, http.StatusServiceUnavailable)
-			return
-		}
-		_, _ = io.WriteString(w, "ready\n")
-	})
+	mux.HandleFunc("GET /readyz", s.ready)
 	return mux, nil
+}
+
+func (s *server) ready(w http.ResponseWriter, r *http.Request) {
+	need := r.URL.Query().Get("for")
+	if !slices.Contains([]string{"", "current", "queries", "writer"}, need) {
+		http.Error(w, "for must be current, queries or writer", http.StatusBadRequest)
+		return
+	}
+	why, detail := s.notReady(), ""
+	if s.Cluster != nil {
+		why, detail = cmp.Or(why, s.notReadyInCluster(need)), "\n"+s.Cluster.Status().Summary()
+	}
+	if why != "" {
+		http.Error(w, why+detail, http.StatusServiceUnavailable)
+		return
+	}
+	_, _ = io.WriteString(w, "ready"+detail+"\n")
 }
 
 // notReady says why a load balancer should leave the node out. Failing writes
@@ -70,7 +83,7 @@ func (s *server) notReady() string {
 	if s.stopping.Load() {
 		return "stopping"
 	}
-	if _, err := os.Stat(filepath.Join(s.Dir.RRDP(), "notification.xml")); err != nil {
+	if _, err := os.Stat(filepath.Join(s.Dir.RRDP(), "notification.xml")); err != nil && !s.AuditOnly {
 		return "there is no RRDP notification yet"
 	}
 	return ""
@@ -78,6 +91,9 @@ func (s *server) notReady() string {
 
 func (s *server) registerMetrics() {
 	s.Metrics.MustRegister(s.monitor)
+	if s.Cluster != nil {
+		s.Metrics.MustRegister(s.Cluster)
+	}
 	gauge := func(name, help string, labels prometheus.Labels, value func() float64) {
 		promauto.With(s.Metrics).NewGaugeFunc(prometheus.GaugeOpts{Namespace: "pubgit", Name: name, Help: help, ConstLabels: labels}, value)
 	}

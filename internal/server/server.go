@@ -30,6 +30,8 @@ type Options struct {
 	Listeners *Listeners
 	// Fallback, if set, answers public requests that nothing else does.
 	Fallback http.Handler
+	// AuditOnly makes no RRDP files and no rsync trees, for an observer.
+	AuditOnly bool
 	// Beside, if set, runs while the server does. Its end ends the server.
 	Beside func(context.Context, *node.Node) error
 }
@@ -70,7 +72,7 @@ func Run(ctx context.Context, dir node.Dir, s settings.Settings, opts Options) (
 		srv.background(func(ctx context.Context) { srv.tls.Watch(ctx, n.Log) })
 	}
 	if srv.Listeners == nil {
-		if srv.Listeners, err = Listen(ctx, s); err != nil {
+		if srv.Listeners, err = srv.listen(ctx); err != nil {
 			return err
 		}
 	}
@@ -78,12 +80,15 @@ func Run(ctx context.Context, dir node.Dir, s settings.Settings, opts Options) (
 	if srv.rrdp, err = n.RRDP(); err != nil {
 		return err
 	}
-	endpoints, err := srv.endpoints()
+	endpoints, err := srv.endpoints(ctx)
 	if err == nil {
 		err = srv.followJournal()
 	}
 	if err != nil {
 		return err
+	}
+	if n.Cluster != nil {
+		ctx = srv.resignOn(ctx)
 	}
 	return srv.serve(ctx, endpoints)
 }
@@ -109,12 +114,15 @@ func (s *server) background(work func(context.Context)) {
 
 // followJournal starts all that is derived from the journal.
 func (s *server) followJournal() error {
-	s.background(s.rrdp.Run)
 	index, err := history.Of(s.Node)
 	if err != nil {
 		return err
 	}
 	s.background(index.Follow)
+	if s.AuditOnly {
+		return nil
+	}
+	s.background(s.rrdp.Run)
 	if !s.Settings.Rsync {
 		return nil
 	}
@@ -131,7 +139,7 @@ func (s *server) followJournal() error {
 }
 
 // endpoints returns what each listener serves.
-func (s *server) endpoints() ([]endpoint, error) {
+func (s *server) endpoints(ctx context.Context) ([]endpoint, error) {
 	queries, err := s.queryHandler()
 	if err != nil {
 		return nil, err
@@ -139,6 +147,14 @@ func (s *server) endpoints() ([]endpoint, error) {
 	audit, err := s.auditHandler()
 	if err != nil {
 		return nil, err
+	}
+	var peers endpoint
+	var toWriter func(http.Handler) http.Handler
+	if s.Cluster != nil {
+		if peers, err = s.joinCluster(ctx, queries); err != nil {
+			return nil, err
+		}
+		toWriter, queries = s.Cluster.ToWriter, s.Cluster.ToWriter(queries)
 	}
 	socket, err := admin.Listen(s.Node)
 	if err != nil {
@@ -149,7 +165,8 @@ func (s *server) endpoints() ([]endpoint, error) {
 		{name: "listen", listener: l.Main, handler: s.publicHandler(queries, l.RRDP == nil), public: true},
 		{name: "rrdp_listen", listener: l.RRDP, handler: s.publicHandler(nil, true), public: true},
 		{name: "audit_listen", listener: l.Audit, handler: audit},
-		{name: "socket", listener: socket, handler: admin.Handler(s.Node, nil)},
+		{name: "socket", listener: socket, handler: admin.Handler(s.Node, toWriter)},
+		peers,
 	}, nil
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/alecthomas/kong"
 	"github.com/dustin/go-humanize"
 
+	"example.org/pubgit/internal/cluster"
 	"example.org/pubgit/publish"
 )
 
@@ -34,6 +35,11 @@ type Settings struct {
 	Rsync             bool          `group:"RRDP and rsync" default:"true" negatable:"" help:"Keep the rsync trees."`
 	RsyncRetain       time.Duration `group:"RRDP and rsync" default:"2h" help:"How long an rsync tree stays after it was last current."`
 	RsyncMaxTrees     int           `group:"RRDP and rsync" default:"128" help:"Most old rsync trees to keep."`
+
+	Advertise  string        `group:"Cluster" placeholder:"ADDR" help:"HOST:PORT at which the other nodes reach this one; it may be the port of --listen. Without it, only those on this host can."`
+	PeerListen string        `group:"Cluster" placeholder:"ADDR" help:"Address to listen on for other nodes, if it does not follow from --advertise."`
+	Lease      time.Duration `group:"Cluster" default:"5s" help:"How long the writer may be silent before a standby takes over."`
+	RRDPStore  string        `group:"Cluster" name:"rrdp-store" placeholder:"URL" help:"s3://BUCKET/PREFIX that gets a copy of the RRDP files, as the origin of a CDN."`
 
 	Check         string        `group:"Watching" default:"warn" enum:"off,warn,reject" help:"What to do with a query that looks like a bad publish: off, warn or reject."`
 	SilentAfter   time.Duration `group:"Watching" default:"36h" help:"How long before status calls a publisher silent."`
@@ -67,6 +73,8 @@ func (s *Settings) Validate() error {
 		return errors.New("--tls-cert and --tls-key go together")
 	case s.RRDPInterval < 0:
 		return errors.New("--rrdp-interval must not be negative")
+	case s.Lease < cluster.MinLease:
+		return fmt.Errorf("--lease must be at least %v", cluster.MinLease)
 	}
 	for name, value := range map[string]int64{
 		"rrdp-list-deltas": int64(s.RRDPListDeltas), "rrdp-retain": int64(s.RRDPRetain), "rrdp-snapshot-bytes": int64(s.RRDPSnapshotBytes),

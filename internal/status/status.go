@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.org/pubgit/internal/admin"
+	"example.org/pubgit/internal/cluster"
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
@@ -24,6 +25,8 @@ const flagMemory = 24 * time.Hour
 type Status struct {
 	Time    time.Time `json:"time"`
 	Serving bool      `json:"serving"`
+	// Cluster is nil unless the repository is in a bucket.
+	Cluster *cluster.Status `json:"cluster,omitempty"`
 
 	Commit     objstore.ID `json:"commit"`
 	Commits    uint64      `json:"commits"`
@@ -78,6 +81,9 @@ func Of(n *node.Node, now time.Time) (*Status, error) {
 	s := &Status{
 		Time: now.UTC().Truncate(time.Second), Serving: n.Serving, Commit: c.ID, Commits: c.Sequence, CommitTime: c.Time,
 		Frozen: []*Publisher{}, Flagged: []*Publisher{}, Silent: []*Publisher{}, Expiring: []*Publisher{},
+	}
+	if n.Cluster != nil {
+		s.Cluster = new(n.Cluster.Status())
 	}
 	if err := s.addRRDP(n); err != nil {
 		return nil, err

@@ -36,6 +36,10 @@ func (s *Status) WriteText(w io.Writer) error {
 		_, _ = fmt.Fprintf(out, "%s\t%s\n", name, printable.Line(value)) // buffered until Flush
 	}
 	row("server", map[bool]string{true: "running", false: "stopped"}[s.Serving])
+	if c := s.Cluster; c != nil {
+		row("store", strings.TrimSuffix(c.Store+"; "+c.Problem, "; "))
+		row("cluster", c.Summary())
+	}
 	row("journal", fmt.Sprintf("%d commits; the newest is %.12s, of %s", s.Commits, s.Commit, s.when(s.CommitTime)))
 	if s.Session == "" {
 		row("serial", "none yet; the server makes the first")

@@ -1,0 +1,151 @@
+package node
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"example.org/pubgit/internal/bucket"
+	"example.org/pubgit/internal/cluster"
+	"example.org/pubgit/internal/durable"
+	"example.org/pubgit/journal"
+	"example.org/pubgit/objstore"
+)
+
+// transferPace stands in for the lease when a whole repository is moved, where
+// nobody waits for a takeover and a slow store deserves patience.
+const transferPace = 20 * time.Second
+
+// clusterOptions takes keys that may be nil.
+func clusterOptions(dir Dir, keys *Keys, lease time.Duration, log *slog.Logger) cluster.Options {
+	return cluster.Options{Key: keys.journalKey(), Lease: lease, SpoolDir: dir.Run(), Logger: log}
+}
+
+func (k *Keys) journalKey() ed25519.PrivateKey {
+	if k == nil {
+		return nil
+	}
+	return k.Journal
+}
+
+// openJournal opens the keys and the journal, on its bucket if it has one.
+func (n *Node) openJournal(ctx context.Context) error {
+	member, err := cluster.ReadMembership(n.Dir.Journal())
+	if err != nil {
+		return err
+	}
+	// A replica becomes a standby by being given the keys.
+	if member == nil || !member.Replica || !missing(n.Dir.Keys()) {
+		if n.Keys, err = LoadKeys(n.Dir.Keys()); err != nil {
+			return err
+		}
+	}
+	options := journal.Options{Options: objstore.Options{IndexDir: n.Dir.Index(), Logger: n.Log}, Key: n.Keys.journalKey()}
+	if member != nil {
+		if n.Cluster, err = cluster.Open(ctx, *member, clusterOptions(n.Dir, n.Keys, n.Settings.Lease, n.Log)); err != nil {
+			return err
+		}
+		options.CommitPoint = n.Cluster.CommitPoint()
+	}
+	if n.Journal, err = journal.Open(ctx, n.Dir.Journal(), options); err != nil {
+		return err
+	}
+	// Only now do we have the lock that a move holds.
+	if now, err := cluster.ReadMembership(n.Dir.Journal()); err != nil || (now == nil) != (member == nil) {
+		return errors.Join(err, fmt.Errorf("%w, which has just moved it", objstore.ErrLocked), n.Journal.Close())
+	}
+	if member != nil {
+		n.Cluster.Attach(n.Journal)
+		_ = durable.MkdirAll(n.Dir.Run(), 0o700) // a merge that needs it says so
+	}
+	return nil
+}
+
+// A JoinPlan describes a new node of a repository that is in a bucket.
+type JoinPlan struct {
+	Store bucket.URL
+	// KeysDir has the repository's keys. Without it, the node is a replica.
+	KeysDir string
+	// ServerKey, if set, must be the repository's signing key.
+	ServerKey ed25519.PublicKey
+}
+
+// Join makes a node in dir, as [Create] makes a repository, and returns the
+// repository's configuration.
+func Join(ctx context.Context, dir Dir, p JoinPlan, log *slog.Logger) (config journal.Config, err error) {
+	var keys *Keys
+	var keysInPlace bool
+	if p.KeysDir != "" {
+		if inside := Dir(p.KeysDir).Keys(); missing(filepath.Join(p.KeysDir, journalKeyFile)) && !missing(inside) {
+			p.KeysDir = inside // it is another node's data directory
+		}
+		if keys, err = LoadKeys(p.KeysDir); err != nil {
+			return config, err
+		}
+		given, _ := os.Stat(p.KeysDir)
+		own, _ := os.Stat(dir.Keys())
+		keysInPlace = os.SameFile(given, own)
+	}
+	err = build(dir, keysInPlace, func(gitDir string) error {
+		member, err := cluster.Join(ctx, gitDir, p.Store, p.ServerKey, clusterOptions(dir, keys, transferPace, log))
+		if err != nil {
+			return err
+		}
+		j, err := journal.Open(ctx, gitDir, journal.Options{Options: objstore.Options{Logger: log}})
+		if err != nil {
+			return err
+		}
+		if config = j.Head().Config(); !member.Key.Equal(config.SigningKey) {
+			err = errors.New("the bucket's head is not signed with the key that its journal names")
+		} else if keys != nil {
+			_, err = keys.identity(config)
+		}
+		if err == nil && keys != nil && !keysInPlace {
+			err = keys.Save(dir.Keys())
+		}
+		return errors.Join(err, j.Close())
+	})
+	if err == nil {
+		_ = dir.WriteRsyncdConf(config.RsyncBase) // the server tries again, and says if it fails
+	}
+	return config, err
+}
+
+// Move takes the repository of a stopped node into a bucket or, for nil, out of
+// its bucket and onto its own disk.
+func Move(ctx context.Context, dir Dir, to *bucket.URL, log *slog.Logger) error {
+	if err := dir.Check(); err != nil {
+		return err
+	}
+	keys, err := LoadKeys(dir.Keys())
+	if err != nil {
+		return fmt.Errorf("only a node with the keys can move the repository: %w", err)
+	}
+	if err := durable.MkdirAll(dir.Run(), 0o700); err != nil {
+		return err
+	}
+	options := clusterOptions(dir, keys, transferPace, log)
+	if to == nil {
+		err = cluster.MoveOut(ctx, dir.Journal(), options)
+	} else if err = checkSigningKey(ctx, dir, keys); err == nil {
+		err = cluster.MoveIn(ctx, dir.Journal(), *to, options)
+	}
+	if errors.Is(err, objstore.ErrLocked) {
+		err = fmt.Errorf("%w: stop the server first", err)
+	}
+	return err
+}
+
+// checkSigningKey keeps a head from being signed with some other repository's key.
+func checkSigningKey(ctx context.Context, dir Dir, keys *Keys) error {
+	j, err := journal.Open(ctx, dir.Journal(), journal.Options{Options: objstore.Options{IndexDir: dir.Index()}, Key: keys.Journal})
+	if err != nil {
+		return err
+	}
+	return j.Close()
+}

@@ -116,7 +116,7 @@ func (b *boundedReader) Read(p []byte) (int, error) {
 		return 0, sourceError{fmt.Errorf("it is larger than the limit of %d bytes", b.limit)}
 	case b.ctx.Err() != nil:
 		return 0, sourceError{context.Cause(b.ctx)}
-	case err != nil && err != io.EOF: //nolint:errorlint // a Reader returns it bare
+	case err != nil && err != io.EOF:
 		return n, sourceError{err}
 	}
 	return n, err

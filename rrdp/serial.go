@@ -138,7 +138,6 @@ func (w *Writer) advance(ctx context.Context, m mode, floor time.Time) (made boo
 	if oldest != nil {
 		lag = max(w.opts.Now().Sub(oldest.Time), 0)
 	}
-	w.opts.Logger.Info("RRDP serial", "session", next.Session, "serial", next.Number, "commit", next.Commit, "snapshot_bytes", next.Snapshot.Size, "took", took)
 	if w.opts.OnSerial != nil {
 		w.opts.OnSerial(recorded, lag, took)
 	}

@@ -40,17 +40,9 @@ type layout struct {
 // writeSnapshot is [disk.write] for the bytes of [rrdpxml.WriteSnapshot].
 func (d *disk) writeSnapshot(ctx context.Context, f *journal.SerialFile, h rrdpxml.Header, state *journal.State) (*layout, error) {
 	s := &segmenter{layout: &layout{path: f.Path}}
-	if previous := d.previousLayout(); previous != nil {
-		plain, plainErr := os.Open(d.path(previous.path))
-		defer plain.Close()
-		gzip, gzipErr := os.Open(d.path(previous.path + gzipSuffix))
-		defer gzip.Close()
-		if plainErr == nil && gzipErr == nil {
-			s.plain, s.gzip, s.known = plain, gzip, make(map[objstore.Hash]*segment, len(previous.segments))
-			for i := range previous.segments {
-				s.known[previous.segments[i].Key] = &previous.segments[i]
-			}
-		}
+	if previous := d.previousLayout(); previous != nil && s.copyFrom(d.path(previous.path), previous.segments) {
+		defer s.plain.Close()
+		defer s.gzip.Close()
 	}
 	fill := func(out *output) error { return s.write(out, h, state) }
 	err := d.write(ctx, f, fill)
@@ -77,6 +69,23 @@ type segmenter struct {
 
 	objects   []journal.Object
 	key, line []byte
+}
+
+// copyFrom opens an earlier snapshot, if it is still there.
+func (s *segmenter) copyFrom(path string, segments []segment) bool {
+	var err error
+	if s.plain, err = os.Open(path); err != nil {
+		return false
+	}
+	if s.gzip, err = os.Open(path + gzipSuffix); err != nil {
+		_ = s.plain.Close() // It was only opened.
+		return false
+	}
+	s.known = make(map[objstore.Hash]*segment, len(segments))
+	for i := range segments {
+		s.known[segments[i].Key] = &segments[i]
+	}
+	return true
 }
 
 func (s *segmenter) write(out *output, h rrdpxml.Header, state *journal.State) error {

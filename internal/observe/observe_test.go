@@ -84,7 +84,7 @@ func TestMoveInWhileAnAuditorFollows(t *testing.T) {
 	if log := auditor.Run("log", "--json"); strings.Count(log, `"kind":"observed"`) != int(last.Serial) || strings.Contains(follower.Output(), "warning") {
 		t.Errorf("%d serials gave\n%s", last.Serial, follower.Output())
 	}
-	expect(t, auditor, 0, "manifest", "diff", "HEAD~1", "HEAD")
+	expect(t, auditor, 0, "manifest", "diff", "serial:1", fmt.Sprint("serial:", last.Serial))
 	expect(t, auditor, 1, "is running", args...)
 	pubgittest.Must(auditor.Fetch(auditor.AuditURL + "/healthz"))(t)
 	for uri, want := range content {

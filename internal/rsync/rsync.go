@@ -81,6 +81,8 @@ type Writer struct {
 	opts    Options
 
 	mu sync.Mutex
+	// serial is the one that the update under way is for.
+	serial *journal.Serial
 	// loaded says that the fields below match the directory.
 	loaded         bool
 	old            []*tree // oldest first
@@ -138,16 +140,16 @@ func (w *Writer) awaitSerial(ctx context.Context, seen *journal.Serial) {
 func (w *Writer) Update(ctx context.Context) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	serial := w.journal.LastSerial()
-	if serial == nil || serial.Commit.IsZero() {
+	if w.serial = w.journal.LastSerial(); w.serial == nil || w.serial.Commit.IsZero() {
 		return nil
 	}
-	err := w.publish(ctx, serial.Commit)
+	err := w.publish(ctx, w.serial.Commit)
 	if err == nil {
 		err = w.prepare(ctx)
-	} else if w.loaded {
+	}
+	if err != nil && w.loaded {
 		// On a full disk, this is what makes room.
-		err = errors.Join(err, w.removeExpired(0))
+		err = errors.Join(err, w.removeExpired(ctx, 0))
 	}
 	if err != nil {
 		// What failed may have happened, so the directory is read again.
@@ -328,13 +330,16 @@ func (w *Writer) expired() int {
 	return n
 }
 
-// removeExpired removes all but the newest few of the expired trees.
-func (w *Writer) removeExpired(keep int) error {
-	for n := w.expired(); n > keep; n-- {
+// removeExpired removes all but the newest few of the expired trees. After a
+// pause that is minutes of work, so it gives way to the next serial.
+func (w *Writer) removeExpired(ctx context.Context, keep int) error {
+	for n := w.expired(); n > keep && ctx.Err() == nil; n-- {
 		if err := w.remove(w.old[0]); err != nil {
 			return err
 		}
-		w.old = w.old[1:]
+		if w.old = w.old[1:]; w.journal.LastSerial() != w.serial {
+			break
+		}
 	}
 	return nil
 }
@@ -344,10 +349,8 @@ func (w *Writer) prepare(ctx context.Context) error {
 	if w.spare == nil {
 		var start *tree
 		if n := w.expired(); n > 0 {
-			if err := w.removeExpired(1); err != nil {
-				return err
-			}
-			start, w.old = w.old[0], w.old[1:]
+			start = w.old[n-1]
+			w.old = slices.Delete(w.old, n-1, n)
 		}
 		temp, err := w.build(ctx, start, w.current.state)
 		if err != nil {
@@ -362,9 +365,9 @@ func (w *Writer) prepare(ctx context.Context) error {
 	// Serials do not keep exact time, so one more may expire than is used, and the
 	// next time one fewer. Keeping it saves removing a tree and building another.
 	if w.opts.Now().Sub(w.current.since) < w.opts.Retain && len(w.old) <= w.opts.MaxTrees {
-		return w.removeExpired(1)
+		return w.removeExpired(ctx, 1)
 	}
-	return w.removeExpired(0)
+	return w.removeExpired(ctx, 0)
 }
 
 // retire takes a tree's name away for good, before it is changed or removed.

@@ -187,6 +187,26 @@ func TestExpiredTreesAreBroughtForward(t *testing.T) {
 	}
 }
 
+func TestRemovalGivesWayToASerial(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, Options{})
+	for i := range 8 {
+		f.update(files{"a": fmt.Append(nil, i)})
+	}
+	f.Skip(3 * time.Hour)
+	f.hook = func(_ durable.Op, perform func() error) error {
+		f.hook = nil
+		f.serial(files{"a": []byte("arrives meanwhile")})
+		return perform()
+	}
+	if must(t, f.w.Update(t.Context())); f.checkTrees() != 8 {
+		t.Errorf("%d of 9 trees stay, where only one should have gone", f.checkTrees())
+	}
+	if f.update(nil); f.checkTrees() != 4 {
+		t.Errorf("%d trees stay in the end", f.checkTrees())
+	}
+}
+
 func TestClockStepsBack(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, Options{})

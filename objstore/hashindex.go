@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
@@ -31,8 +30,11 @@ const (
 // commit never waits for it, and catches up when a lookup misses.
 type hashIndex struct {
 	store *Store
-	db    *indexdb.DB
-	mu    sync.Mutex // held while catching up
+	path  string
+	// db is opened on first use, so that a full disk does not keep a server from
+	// starting. mu guards it, and is held while catching up.
+	mu sync.Mutex
+	db *indexdb.DB
 }
 
 type indexEntry struct {
@@ -40,34 +42,55 @@ type indexEntry struct {
 	id   ID
 }
 
-func openHashIndex(s *Store, dir string) (*hashIndex, error) {
-	db, err := indexdb.Open(filepath.Join(dir, "sha256.db"), hashBucket, stampBucket)
-	if err != nil {
-		return nil, err
+// use runs work on the open index, and once more on an empty one if that turns
+// out to be damaged.
+func (x *hashIndex) use(work func() error) (err error) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	for range 2 {
+		if x.db == nil {
+			if x.db, err = indexdb.Open(x.path, hashBucket, stampBucket); err != nil {
+				return err
+			}
+		}
+		if err = work(); !errors.Is(err, indexdb.ErrDamaged) {
+			break
+		}
+		x.store.log.Warn("rebuilding the SHA-256 index", "cause", err)
+		_ = x.db.Destroy() // if the file stays, the second attempt reports it
+		x.db = nil
 	}
-	return &hashIndex{store: s, db: db}, nil
+	return err
+}
+
+func (x *hashIndex) close() error {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.db == nil {
+		return nil
+	}
+	return x.db.Close()
 }
 
 func (x *hashIndex) follow(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(indexInterval):
-		}
-		if err := x.catchUp(ctx); err != nil && ctx.Err() == nil {
+	for failing := false; sleep(ctx, indexInterval); {
+		err := x.use(func() error { return x.catchUp(ctx) })
+		if err != nil && !failing && ctx.Err() == nil {
 			x.store.log.Warn("the SHA-256 index is behind", "error", err)
 		}
+		failing = err != nil
 	}
 }
 
-func (x *hashIndex) lookup(hash Hash) (ID, error) {
-	id, err := x.get(hashBucket, hash[:])
-	if err == nil && id.IsZero() {
-		if err = x.catchUp(context.Background()); err == nil {
-			id, err = x.get(hashBucket, hash[:])
+func (x *hashIndex) lookup(hash Hash) (id ID, err error) {
+	err = x.use(func() (err error) {
+		if id, err = x.get(hashBucket, hash[:]); err == nil && id.IsZero() {
+			if err = x.catchUp(context.Background()); err == nil {
+				id, err = x.get(hashBucket, hash[:])
+			}
 		}
-	}
+		return err
+	})
 	if err == nil && id.IsZero() {
 		err = fmt.Errorf("SHA-256 %s: %w", hash, ErrNotFound)
 	}
@@ -83,8 +106,6 @@ func (x *hashIndex) get(bucket string, key []byte) (id ID, err error) {
 }
 
 func (x *hashIndex) catchUp(ctx context.Context) error {
-	x.mu.Lock()
-	defer x.mu.Unlock()
 	var err error
 	for branch, head := range x.store.Heads() {
 		err = errors.Join(err, x.catchUpBranch(ctx, branch, head))

@@ -140,9 +140,9 @@ func (s *Store) open(ctx context.Context, opts Options) (err error) {
 		return err
 	}
 	if opts.IndexDir != "" {
-		s.index, err = openHashIndex(s, opts.IndexDir)
+		s.index = &hashIndex{store: s, path: filepath.Join(opts.IndexDir, "sha256.db")}
 	}
-	return err
+	return nil
 }
 
 func lock(dir string) (*os.File, error) {
@@ -168,7 +168,7 @@ func (s *Store) Close() (err error) {
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
 	if s.index != nil {
-		err = s.index.db.Close()
+		err = s.index.close()
 	}
 	s.packs.close()
 	if s.lock != nil {

@@ -15,6 +15,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"example.org/pubgit/internal/githttp"
+	"example.org/pubgit/internal/history"
+	"example.org/pubgit/internal/web"
 	"example.org/pubgit/publish"
 )
 
@@ -51,8 +53,13 @@ func (s *server) publicHandler(queries http.Handler, withRRDP bool) http.Handler
 }
 
 func (s *server) auditHandler() (http.Handler, error) {
+	index, err := history.Of(s.Node)
+	if err != nil {
+		return nil, err
+	}
 	s.registerMetrics()
 	mux := http.NewServeMux()
+	mux.Handle("/", web.New(web.Options{Journal: s.Journal, History: index, Status: s.monitor.Status, Log: s.Log}))
 	mux.Handle("GET /metrics", promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	mux.Handle(githttp.Path+"/", githttp.New(s.Journal, s.Log))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })

@@ -1,11 +1,13 @@
 package main
 
 import (
+	"crypto/ed25519"
+	"errors"
 	"log/slog"
 
 	"example.org/pubgit/internal/bucket"
 	"example.org/pubgit/internal/node"
-	"example.org/pubgit/internal/sshsig"
+	"example.org/pubgit/internal/verify"
 )
 
 func init() {
@@ -13,9 +15,9 @@ func init() {
 }
 
 type joinCmd struct {
-	Store     bucket.URL `required:"" placeholder:"URL" help:"The repository, as s3://BUCKET/PREFIX."`
-	Keys      string     `type:"path" placeholder:"DIR" help:"A copy of the repository's keys folder. Without it, the node is a read-only replica."`
-	ServerKey string     `placeholder:"KEY" help:"Refuse a repository that is not signed with this key (ssh-ed25519 AAAA...)."`
+	Store        bucket.URL `required:"" placeholder:"URL" help:"The repository, as s3://BUCKET/PREFIX."`
+	Keys         string     `type:"path" placeholder:"DIR" help:"A copy of the repository's keys folder. Without it, the node is a read-only replica."`
+	PinServerKey string     `placeholder:"KEY" help:"The key that must sign the repository: SHA256:... or ssh-ed25519 ...."`
 }
 
 func (*joinCmd) Help() string {
@@ -33,9 +35,16 @@ func (c *joinCmd) Run(e *env) error {
 		return err
 	}
 	plan := node.JoinPlan{Store: c.Store, KeysDir: c.Keys}
-	if c.ServerKey != "" {
-		if plan.ServerKey, err = sshsig.ParseKey(c.ServerKey); err != nil {
-			return usageError("--server-key: " + err.Error())
+	if c.PinServerKey != "" {
+		var pins verify.Pins
+		if err := pins.SetServerKey(c.PinServerKey); err != nil {
+			return usageError(err.Error())
+		}
+		plan.Accept = func(key ed25519.PublicKey) error {
+			if got := verify.Fingerprint(key); got != pins.ServerKey {
+				return errors.New("the repository's key is " + got + ", and not the pinned one")
+			}
+			return nil
 		}
 	}
 	config, err := node.Join(e.ctx, dir, plan, progressLog(e))
@@ -46,7 +55,7 @@ func (c *joinCmd) Run(e *env) error {
 	if c.Keys == "" {
 		role = "a read-only replica"
 	}
-	e.say("Joined " + string(config.RsyncBase) + " as " + role + ". Its signing key is " + sshsig.FormatKey(config.SigningKey) + `. Now run "pubgit serve".`)
+	e.say("Joined " + string(config.RsyncBase) + " as " + role + ". Its signing key is " + verify.Fingerprint(config.SigningKey) + `. Now run "pubgit serve".`)
 	return nil
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"example.org/pubgit/internal/journaltest"
+	"example.org/pubgit/internal/testenv"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 )
@@ -43,7 +44,7 @@ func publishMany(t *testing.T, r *journaltest.Repo, n int) {
 
 // settle waits for the merges, and then deletes all that is unused.
 func settle(t *testing.T, term *Term) {
-	eventually(t, "the merges", func() bool {
+	testenv.Eventually(t, "the merges", func() bool {
 		_, fresh := term.bucket.shape.pickFresh(term.head.Load().Segments)
 		_, merged := term.bucket.shape.pickMerged(term.head.Load().Segments)
 		busy := false

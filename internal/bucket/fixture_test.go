@@ -40,15 +40,6 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func eventually(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatal("timed out waiting for " + what)
-		}
-	}
-}
-
 func emptySite(t *testing.T) *site {
 	s := &site{Server: buckettest.Start(t), t: t, key: ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))}
 	s.shape = defaultShape(time.Hour)

@@ -56,16 +56,18 @@ func (p *Proxy) Set(f Fault) {
 // its headers and its query.
 type Exchange struct {
 	*http.Request
+	// Content is its body.
+	Content []byte
+
 	proxy    *Proxy
 	w        http.ResponseWriter
-	body     []byte
 	answered bool
 }
 
 func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) {
 	x := &Exchange{Request: r, proxy: p, w: w}
 	var err error
-	if x.body, err = io.ReadAll(r.Body); err == nil {
+	if x.Content, err = io.ReadAll(r.Body); err == nil {
 		(*p.fault.Load())(x)
 	}
 	if !x.answered {
@@ -78,13 +80,10 @@ func (x *Exchange) Is(method, suffix string) bool {
 	return x.Method == method && strings.HasSuffix(x.URL.Path, suffix)
 }
 
-// Mentions reports whether the request's body contains text.
-func (x *Exchange) Mentions(text string) bool { return bytes.Contains(x.body, []byte(text)) }
-
 // send signs the request anew, so that a fault can have changed it.
 func (x *Exchange) send() (*http.Response, error) {
 	s := x.proxy.server
-	out, err := http.NewRequest(x.Method, "http://"+s.addr+x.URL.RequestURI(), bytes.NewReader(x.body))
+	out, err := http.NewRequest(x.Method, "http://"+s.addr+x.URL.RequestURI(), bytes.NewReader(x.Content))
 	if err != nil {
 		return nil, err
 	}

@@ -65,6 +65,9 @@ type Node struct {
 
 	// syncing is held while the bucket is followed or the lease taken.
 	syncing chan struct{}
+	// followed is when the last look began that left the journal up to date. It is
+	// guarded by syncing.
+	followed time.Time
 	// hurry cuts the wait for the next look at the bucket short.
 	hurry chan struct{}
 
@@ -90,7 +93,7 @@ type state struct {
 	// version is the head's, and since is when it was first seen.
 	version uint64
 	since   time.Time
-	// synced is when the last look began that left the journal up to date.
+	// synced is when the node last had every commit, as far as it knows.
 	synced time.Time
 
 	// eager nodes take a lease that is free. The others do so only for a request.

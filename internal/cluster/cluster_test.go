@@ -23,6 +23,7 @@ import (
 	"example.org/pubgit/internal/bucket"
 	"example.org/pubgit/internal/buckettest"
 	"example.org/pubgit/internal/journaltest"
+	"example.org/pubgit/internal/testenv"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 )
@@ -31,15 +32,6 @@ func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
-	}
-}
-
-func eventually(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatal("timed out waiting for " + what)
-		}
 	}
 }
 
@@ -129,7 +121,7 @@ func (s *site) start(name, gitDir string, sharing bool) *testNode {
 
 func (s *site) pair(sharing bool) (writer, standby *testNode) {
 	writer = s.start("one", s.origin.GitDir(), sharing)
-	eventually(s.t, "a writer", writer.Writes)
+	testenv.Eventually(s.t, "a writer", writer.Writes)
 	standby = s.start("two", s.join(), sharing)
 	must(s.t, standby.Sync(s.t.Context()))
 	return writer, standby
@@ -225,13 +217,42 @@ func TestDeposedWriterWithholdsItsAnswer(t *testing.T) {
 	}
 }
 
+func TestWriterSyncsToItsOwnUnansweredWrite(t *testing.T) {
+	one, two := newSite(t, time.Hour).pair(false)
+	landed, reply := make(chan struct{}), make(chan struct{})
+	one.proxy.Set(func(x *buckettest.Exchange) {
+		if x.Is(http.MethodPut, "head.json") {
+			one.proxy.Set(nil)
+			x.Deliver()
+			close(landed)
+			<-reply
+		} else {
+			x.Pass()
+		}
+	})
+	added := make(chan error)
+	go func() {
+		p := journal.Publisher{Handle: "a", Base: journaltest.Base + "a/", Certificate: []byte("a")}
+		_, err := one.journal.AddPublisher(t.Context(), p, journal.AdoptMoved, journaltest.Operator)
+		added <- err
+	}()
+	<-landed
+	must(t, two.Sync(t.Context()))
+	time.AfterFunc(200*time.Millisecond, func() { close(reply) })
+	must(t, one.Sync(t.Context()))
+	if one.journal.Head().Commit().ID != two.journal.Head().Commit().ID {
+		t.Error("the writer has less than a standby has shown")
+	}
+	must(t, <-added)
+}
+
 func TestFullDiskHandsOver(t *testing.T) {
 	one, two := newSite(t, 4*time.Second).pair(false)
 	one.NoteFailure(journal.ErrReplay)
 	if one.standsAside(one.look()) {
 		t.Fatal("an ordinary refusal costs the lease")
 	}
-	eventually(t, "the handover", func() bool {
+	testenv.Eventually(t, "the handover", func() bool {
 		one.NoteFailure(&fs.PathError{Op: "write", Err: syscall.ENOSPC})
 		return two.Writes()
 	})
@@ -241,11 +262,11 @@ func TestFullDiskHandsOver(t *testing.T) {
 func TestRestartedWriterNeedNotWait(t *testing.T) {
 	s := newSite(t, time.Hour)
 	one := s.start("one", s.origin.GitDir(), false)
-	eventually(t, "a writer", one.Writes)
+	testenv.Eventually(t, "a writer", one.Writes)
 	one.proxy.Set(buckettest.Drop)
 	one.Close()
 	must(t, one.journal.Close())
-	eventually(t, "the lease of its earlier run", s.start("again", s.origin.GitDir(), false).Writes)
+	testenv.Eventually(t, "the lease of its earlier run", s.start("again", s.origin.GitDir(), false).Writes)
 }
 
 func TestAdvertise(t *testing.T) {
@@ -308,7 +329,7 @@ func TestInterruptedMovesLeaveOneHome(t *testing.T) {
 func TestMoveOutWaitsForNoWriter(t *testing.T) {
 	s := newSite(t, 4*time.Second)
 	other := s.join()
-	eventually(t, "a writer", s.start("one", s.origin.GitDir(), false).Writes)
+	testenv.Eventually(t, "a writer", s.start("one", s.origin.GitDir(), false).Writes)
 	if err := MoveOut(t.Context(), other, s.options); err == nil || !strings.Contains(err.Error(), "another node is writing") {
 		t.Errorf("got %v", err)
 	}

@@ -81,7 +81,11 @@ func (n *Node) lockSync(ctx context.Context) (unlock func(), err error) {
 func (n *Node) Sync(ctx context.Context) error {
 	asked := time.Now()
 	if s := n.look(); s.term != nil && s.term.Confirm(ctx, s.term.Mark()) == nil {
-		return nil
+		// Others can see a write of ours before we have its reply. A reload waits
+		// for that, and if the term outlasts it, the write is in the journal.
+		if err := n.reload(ctx, n.bucket.Newest()); err != nil || s.term.Err() == nil {
+			return err
+		}
 	} else if s.problem != nil {
 		return s.problem
 	}
@@ -90,7 +94,7 @@ func (n *Node) Sync(ctx context.Context) error {
 		return err
 	}
 	defer unlock()
-	if n.look().synced.After(asked) {
+	if n.followed.After(asked) {
 		return nil
 	}
 	_, err = n.follow(ctx)
@@ -112,6 +116,7 @@ func (n *Node) follow(ctx context.Context) (*bucket.Head, error) {
 		err = n.moved(h)
 	}
 	if err == nil {
+		n.followed = began
 		n.change(func(s *state) { s.synced = began })
 	}
 	return h, err

@@ -14,16 +14,19 @@ import (
 	"example.org/pubgit/objstore"
 )
 
-// Join makes, at gitDir, a cache of the repository in a bucket. trust, if not
-// nil, must be that repository's signing key.
-func Join(ctx context.Context, gitDir string, u bucket.URL, trust ed25519.PublicKey, options Options) (m *Membership, err error) {
-	b, err := options.connect(ctx, u, trust)
+// Join makes, at gitDir, a cache of the repository in a bucket. accept sees that
+// repository's signing key before any pack is downloaded, and may refuse it.
+func Join(ctx context.Context, gitDir string, u bucket.URL, accept func(ed25519.PublicKey) error, options Options) (m *Membership, err error) {
+	b, err := options.connect(ctx, u, nil)
 	if err != nil {
 		return nil, err
 	}
 	h, err := b.Read(ctx)
 	if err == nil && h.MovedTo != "" {
 		err = fmt.Errorf("%s: %w", u, bucket.ErrMoved)
+	}
+	if err == nil && accept != nil {
+		err = accept(h.Key)
 	}
 	if err == nil && options.Key != nil {
 		err = b.Probe(ctx)

@@ -71,8 +71,8 @@ type JoinPlan struct {
 	Store bucket.URL
 	// KeysDir has the repository's keys. Without it, the node is a replica.
 	KeysDir string
-	// ServerKey, if set, must be the repository's signing key.
-	ServerKey ed25519.PublicKey
+	// Accept, if set, may refuse the repository's signing key.
+	Accept func(ed25519.PublicKey) error
 }
 
 // Join makes a node in dir, as [Create] makes a repository, and returns the
@@ -92,7 +92,7 @@ func Join(ctx context.Context, dir Dir, p JoinPlan, log *slog.Logger) (config jo
 		keysInPlace = os.SameFile(given, own)
 	}
 	err = build(dir, keysInPlace, func(gitDir string) error {
-		member, err := cluster.Join(ctx, gitDir, p.Store, p.ServerKey, clusterOptions(dir, keys, transferPace, log))
+		member, err := cluster.Join(ctx, gitDir, p.Store, p.Accept, clusterOptions(dir, keys, transferPace, log))
 		if err != nil {
 			return err
 		}

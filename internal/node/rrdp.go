@@ -17,10 +17,7 @@ func (n *Node) RRDP() (*rrdp.Writer, error) {
 		options := rrdp.Options{
 			Interval: s.RRDPInterval, ListDeltas: s.RRDPListDeltas, Retain: s.RRDPRetain, SnapshotBytes: int64(s.RRDPSnapshotBytes),
 			Logger: n.Log, OnFetch: n.Metrics.Fetch,
-			OnSerial: func(serial *journal.Serial, lag, took time.Duration) {
-				n.Metrics.Serial(lag, took)
-				n.Log.Info("new serial", "session", serial.Session, "serial", serial.Number, "commit", serial.Commit, "took", took)
-			},
+			OnSerial: func(_ *journal.Serial, lag, took time.Duration) { n.Metrics.Serial(lag, took) },
 		}
 		if n.Cluster != nil {
 			options.Writes, options.Refresh = n.Cluster.Writes, n.Cluster.Sync

@@ -1,0 +1,154 @@
+package krill
+
+import (
+	"crypto/rsa"
+	"crypto/sha1"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+
+	"example.org/pubgit/publish/cms"
+)
+
+// replayCommands reads one of Krill's event logs: into state the snapshot, if there
+// is one, and then each later command. The first command's "init" goes into state too.
+func replayCommands[S, E any](dir string, state *S, version *uint64, apply func(E) error) error {
+	if path := filepath.Join(dir, snapshotFile); exists(path) {
+		if err := decodeFile(path, state); err != nil {
+			return fmt.Errorf("%w\nKrill's commands say all that this file does, so it can be moved away", err)
+		}
+	}
+	return replay(dir, "command", *version, func(path string) error {
+		var command struct {
+			Effect struct {
+				Result string
+				Init   *S
+				Events []E
+			}
+		}
+		command.Effect.Init = state
+		err := decodeFile(path, &command)
+		if err != nil {
+			return err
+		}
+		switch result := command.Effect.Result; result {
+		case "init", "error":
+		case "success":
+			for _, event := range command.Effect.Events {
+				err = errors.Join(err, apply(event))
+			}
+		default:
+			err = fmt.Errorf("%w: a command has the result %q", errLayout, result)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+		return nil
+	})
+}
+
+// The releases of Krill 0.x whose layout is known.
+const oldestMinor, newestMinor = 14, 16
+
+// readVersion returns the version of the Krill that last ran on dir.
+func readVersion(dir string) (string, error) {
+	var state struct {
+		Version uint64
+		Krill   string `json:"krill_version"`
+	}
+	properties := filepath.Join(dir, "properties", "main")
+	if !exists(properties) {
+		return "", fmt.Errorf("%s has no properties/main: give Krill's storage_uri, and first upgrade a Krill older than 0.%d", dir, oldestMinor)
+	}
+	err := replayCommands(properties, &state, &state.Version, func(event struct{ New string }) error {
+		state.Krill = event.New
+		return nil
+	})
+	if err != nil {
+		return "", err
+	}
+	var minor int
+	if _, err := fmt.Sscanf(state.Krill, "0.%d.", &minor); err != nil || minor < oldestMinor || minor > newestMinor {
+		return "", fmt.Errorf(`the data is that of Krill %.40q, and only 0.%d to 0.%d are known; "pubgit import rrdp" works with any server`, state.Krill, oldestMinor, newestMinor)
+	}
+	return state.Krill, nil
+}
+
+type certificate struct {
+	DER []byte `json:"base64"`
+}
+
+type registration struct {
+	Certificate certificate `json:"id_cert"`
+	Base        string      `json:"base_uri"`
+}
+
+// access is who may publish. A snapshot and the first command name the bases
+// differently.
+type access struct {
+	Version     uint64
+	Certificate certificate `json:"id_cert"`
+	Publishers  map[string]registration
+	RsyncBase   string `json:"rsync_base"`
+	RRDPBase    string `json:"rrdp_base"`
+	RsyncJail   string `json:"rsync_jail"`
+	RRDPBaseURI string `json:"rrdp_base_uri"`
+}
+
+func readAccess(dir string) (*access, error) {
+	a := new(access)
+	err := replayCommands(dir, a, &a.Version, func(event struct {
+		Type, Name string
+		Publisher  registration
+	},
+	) error {
+		switch event.Type {
+		case "publisher_added":
+			if a.Publishers == nil {
+				a.Publishers = map[string]registration{}
+			}
+			a.Publishers[event.Name] = event.Publisher
+		case "publisher_removed":
+			delete(a.Publishers, event.Name)
+		default:
+			return fmt.Errorf("%w: an event has the type %q", errLayout, event.Type)
+		}
+		return nil
+	})
+	if a.RsyncBase == "" {
+		a.RsyncBase, a.RRDPBase = a.RsyncJail, a.RRDPBaseURI
+	}
+	if err == nil && (a.RsyncBase == "" || a.RRDPBase == "" || a.Certificate.DER == nil) {
+		err = fmt.Errorf("%s: %w: it lacks the server's certificate or bases", dir, errLayout)
+	}
+	return a, err
+}
+
+// readIdentity finds the key of the server's certificate in Krill's key store.
+func readIdentity(keys string, der []byte) (*cms.Identity, error) {
+	anchor, err := x509.ParseCertificate(der)
+	if err != nil {
+		return nil, fmt.Errorf("the server's certificate: %w", err)
+	}
+	public, ok := anchor.PublicKey.(*rsa.PublicKey)
+	if !ok {
+		return nil, errors.New("the server's certificate has no RSA key")
+	}
+	path := filepath.Join(keys, fmt.Sprintf("%X", sha1.Sum(x509.MarshalPKCS1PublicKey(public))))
+	var encoded []byte
+	if err := decodeFile(path, &encoded); errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf(`the server's key is not at %s: copy it there if Krill has a keys_storage_uri; if it is in an HSM, use "pubgit import rrdp"`, path)
+	} else if err != nil {
+		return nil, err
+	}
+	key, err := x509.ParsePKCS1PrivateKey(encoded)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	if !public.Equal(key.Public()) {
+		return nil, fmt.Errorf("%s is not the key of the server's certificate", path)
+	}
+	return &cms.Identity{Key: key, Certificate: anchor}, nil
+}

@@ -34,7 +34,7 @@ linters:
           deny:
             - { pkg: example.org/pubgit/rrdp, desc: publish and rrdp meet only in the journal }
         rrdp:
-          files: ["**/rrdp/**", "!$test"]
+          files: ["**/rrdp/*.go", "!$test"]
           deny:
             - { pkg: example.org/pubgit/publish, desc: publish and rrdp meet only in the journal }
   exclusions:

@@ -70,11 +70,15 @@ type Store struct {
 	background sync.WaitGroup
 }
 
+// gitConfig makes an operator's "git gc" as durable as our own writes. By default
+// git would move the branches into packed-refs without a sync.
 const gitConfig = `[core]
 	repositoryformatversion = 0
 	bare = true
+	fsync = all
 [gc]
 	auto = 0
+	packRefs = false
 [repack]
 	writeBitmaps = false
 [gpg "ssh"]

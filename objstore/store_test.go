@@ -171,6 +171,10 @@ func TestStockGitGCHarmsNothing(t *testing.T) {
 	stop()
 	f.verify()
 	f.git("gc", "--quiet")
+	if _, err := os.Stat(filepath.Join(f.dir, "refs/heads/main")); err != nil {
+		t.Error("gc packed the branch: ", err)
+	}
+	f.git("pack-refs", "--all")
 	f.reopen()
 	f.add(1)
 	f.verify()

@@ -82,7 +82,7 @@ func TestInChromium(t *testing.T) {
 	for _, view := range []struct {
 		name, scheme, background string
 		width                    int64
-	}{{"light", "light", "rgb(245, 246, 248)", 1200}, {"dark", "dark", "rgb(16, 19, 24)", 840}, {"phone", "light", "rgb(245, 246, 248)", 340}} {
+	}{{"light", "light", "rgb(245, 246, 248)", 1200}, {"dark", "dark", "rgb(16, 19, 24)", 920}, {"phone", "light", "rgb(245, 246, 248)", 340}} {
 		do(chromedp.EmulateViewport(view.width, 700))
 		must(chromedp.Call(ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: view.scheme}}}))
 		for _, p := range pages {

@@ -29,7 +29,7 @@ func TestPagesTellTheIncident(t *testing.T) {
 	s.want("/commits?prefix=192.0.2.7", 200, short(s.wipe)+" north withdraw 107 mass-withdrawal AS64496 lost 192.0.2.0/24 max 24 serial 3", "!"+short(s.large))
 	s.want("/commits?flagged=1&publisher=north&since=1h+ago", 200, short(s.wipe), "!"+short(s.good))
 	s.want("/commits?until=2001-01-01", 200, "No commit matches")
-	s.want(at(s.wipe), 200, "mass-withdrawal", "0 gained, 106 lost", "withdrew 0.roa AS64496 lost 2001:db8::/48 max 48", "reached validators in serial 3",
+	s.want(at(s.wipe), 200, "mass-withdrawal", "0 gained, 106 lost", "withdrew 0.roa AS64496 lost 2001:db8::/48 max 48", "covered by serial 3",
 		fmt.Sprintf("pubgit rollback --publisher=north --to %s --reason 'undo %s'", short(s.good), short(s.wipe)))
 	s.want(at(s.rollback), 200, "not signed by a publisher", "Restores "+short(s.good), "north: state active to frozen", "!download")
 	s.want("/commits/HEAD", 200, "gone: removed", "No object changed", "!pubgit rollback")

@@ -11,6 +11,7 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/go-git/go-git/v5/plumbing/format/pktline"
@@ -187,10 +188,13 @@ const packetData = pktline.MaxPayloadSize - 1
 type fullPackets struct{ bands *sideband.Muxer }
 
 func (f fullPackets) Write(p []byte) (written int, err error) {
-	for n := 0; err == nil && written < len(p); written += n {
-		n, err = f.bands.Write(p[written:min(written+packetData, len(p))])
+	for packet := range slices.Chunk(p, packetData) {
+		if _, err := f.bands.Write(packet); err != nil {
+			return written, err
+		}
+		written += len(packet)
 	}
-	return written, err
+	return written, nil
 }
 
 // A patientWriter lets an answer take any time, as long as the client reads.

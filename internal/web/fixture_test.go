@@ -114,7 +114,7 @@ type page struct {
 func (s *site) request(method, path string) page {
 	w := httptest.NewRecorder()
 	s.handler.ServeHTTP(w, httptest.NewRequestWithContext(s.t.Context(), method, path, nil))
-	p := page{Response: w.Result()} //nolint:bodyclose // a recorder's needs no closing
+	p := page{Response: w.Result()}
 	p.body = string(must(io.ReadAll(p.Body)))
 	var text strings.Builder
 	for n := range must(html.Parse(strings.NewReader(p.body))).Descendants() {

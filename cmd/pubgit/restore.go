@@ -1,0 +1,60 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"example.org/pubgit/internal/backup"
+)
+
+func init() {
+	register(command{name: "restore", group: groupRepair, help: "Make a repository from a backup, with a new RRDP session.", grammar: &restoreCmd{}})
+}
+
+type restoreCmd struct {
+	File      string `arg:"" help:"The backup, or - for standard input."`
+	SkipAudit bool   `help:"Do not check each commit in history. Hashes and current objects are still checked."`
+}
+
+func (*restoreCmd) Help() string {
+	return `The data directory must not hold a repository. What was published after the backup is lost until each CA synchronises again.
+
+Examples:
+
+    pubgit restore --data /var/lib/pubgit /var/backups/pubgit.tar
+    gpg --decrypt pubgit.tar.gpg | pubgit restore --data /var/lib/pubgit -`
+}
+
+func (c *restoreCmd) Run(e *env) error {
+	dir, err := e.dir()
+	if err != nil {
+		return err
+	}
+	in := e.stdin
+	if c.File != "-" {
+		f, err := os.Open(c.File)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		in = f
+	}
+	r, err := backup.Restore(e.ctx, dir, in, backup.RestoreOptions{SkipAudit: c.SkipAudit, Progress: e.say})
+	if err != nil {
+		return err
+	}
+	e.say(fmt.Sprintf("Restored %s to commit %.12s of %s, in the new RRDP session %s.", dir, r.Head.ID, r.Head.Time.Format(time.RFC3339), r.Session))
+	if r.KeptSettings {
+		e.say("The directory had settings of its own, which were kept.")
+	}
+	if r.Store != "" {
+		e.say("The repository is now on this disk alone, and has nothing to do with " + r.Store + ".")
+	}
+	if len(r.Disabled) > 0 {
+		e.say("These settings were commented out: " + strings.Join(r.Disabled, ", ") + ".")
+	}
+	e.say("Whatever happened after " + r.Time.Format(time.RFC3339) + " is lost. Start the server, then ask every CA to resynchronise now: an idle one may not do so for a day.")
+	return nil
+}

@@ -19,6 +19,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"example.org/pubgit/internal/node"
+	"example.org/pubgit/internal/owner"
 	"example.org/pubgit/internal/printable"
 	"example.org/pubgit/journal"
 )
@@ -148,7 +149,9 @@ func newParser(g *globals) *kong.Kong {
 
 func run(ctx context.Context, args []string) int {
 	e := &env{ctx: ctx, stdin: os.Stdin, stdout: bufio.NewWriter(os.Stdout), stderr: os.Stderr}
-	parsed, err := newParser(&e.globals).Parse(args)
+	parser := newParser(&e.globals)
+	completeIfAsked(parser)
+	parsed, err := parser.Parse(args)
 	if err != nil {
 		if _, inFile := errors.AsType[settingsError](err); inFile {
 			return e.fail(err, exitFailure)
@@ -157,6 +160,9 @@ func run(ctx context.Context, args []string) int {
 		e.say(`See "pubgit --help", or that of a command.`)
 		return exitUsage
 	}
+	if err := e.becomeOwner(parsed.Selected()); err != nil {
+		return e.fail(err, exitFailure)
+	}
 	err = errors.Join(parsed.Run(e), e.stdout.Flush())
 	if _, usage := errors.AsType[usageError](err); usage {
 		return e.fail(err, exitUsage)
@@ -164,6 +170,17 @@ func run(ctx context.Context, args []string) int {
 		return e.fail(err, exitFailure)
 	}
 	return 0
+}
+
+// becomeOwner has root run a command as the data directory's owner, unless the
+// command's grammar says that it writes nothing there.
+func (e *env) becomeOwner(command *kong.Node) error {
+	dir, err := e.dir()
+	if _, harmless := command.Target.Addr().Interface().(interface{ leavesDataAlone() }); harmless || err != nil {
+		return nil
+	}
+	environ := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "PUBGIT_OPERATOR=") })
+	return owner.Become(append(environ, "PUBGIT_OPERATOR="+e.by("").Operator), dir.Journal(), string(dir))
 }
 
 func (e *env) fail(err error, status int) int {

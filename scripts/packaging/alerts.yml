@@ -1,0 +1,154 @@
+# Prometheus alert rules for pubgit. They take one scrape job for each repository,
+# with a name that starts with "pubgit". docs/monitoring.md says what to do about each.
+groups:
+  - name: pubgit-server
+    rules:
+      - alert: PubgitDown
+        expr: up{job=~"pubgit.*"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "pubgit at {{ $labels.instance }} does not answer."
+
+      - alert: PubgitQueriesFailing
+        # An idle CA may not try again for hours, so one failure counts.
+        expr: sum by (job, instance) (increase(pubgit_queries_total{outcome=~"other_error|http_5.."}[15m])) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "pubgit at {{ $labels.instance }} has failed queries."
+
+      - alert: PubgitNoQuerySucceeds
+        expr: |
+          sum by (job) (increase(pubgit_queries_total{outcome=~"other_error|http_5.."}[15m])) > 0
+          unless sum by (job) (increase(pubgit_queries_total{outcome="success"}[15m])) > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "Every change sent to {{ $labels.job }} is failing."
+
+      - alert: PubgitRRDPBehind
+        expr: pubgit_rrdp_lag_seconds > 300
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "A change has waited over 5 minutes for an RRDP serial at {{ $labels.instance }}."
+
+      - alert: PubgitRsyncBehind
+        # A server that keeps no trees has never switched one.
+        expr: |
+          changes(pubgit_rrdp_serial[15m] offset 5m) > 0
+          and increase(pubgit_rsync_update_duration_seconds_count[20m]) == 0
+          and pubgit_rsync_update_duration_seconds_count > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The rsync tree at {{ $labels.instance }} does not follow RRDP."
+
+      - alert: PubgitRRDPErrors
+        expr: sum by (job, instance) (rate(pubgit_rrdp_requests_total{status=~"5.."}[5m])) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "Validators get errors from {{ $labels.instance }}."
+
+      - alert: PubgitSnapshotStampede
+        expr: |
+          sum by (job) (rate(pubgit_rrdp_requests_total{file="snapshot", status="200"}[15m])) > 0.1
+          > sum by (job) (rate(pubgit_rrdp_requests_total{file="delta", status="200"}[15m]))
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Validators fetch more snapshots than deltas from {{ $labels.job }}."
+
+      - alert: PubgitDiskLow
+        expr: pubgit_disk_free_bytes / pubgit_disk_size_bytes < 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Under 10% of the disk is free at {{ $labels.instance }}."
+
+      - alert: PubgitDiskFull
+        # A snapshot and its gzip take about 2.2 times the objects' size.
+        expr: pubgit_disk_free_bytes < 3 * pubgit_object_bytes + 64 * 1024 * 1024
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk at {{ $labels.instance }} has hardly room for another snapshot."
+
+      - alert: PubgitTLSCertificateExpiring
+        expr: pubgit_tls_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The TLS certificate at {{ $labels.instance }} expires within 7 days."
+
+      - alert: PubgitTLSFilesRefused
+        expr: pubgit_tls_files_refused == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The TLS files at {{ $labels.instance }} are unusable, so a restart would fail."
+
+      - alert: PubgitBPKICertificateExpiring
+        expr: min by (job) (pubgit_bpki_certificate_expiry_timestamp_seconds) - time() < 180 * 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The BPKI trust anchor of {{ $labels.job }} expires within 180 days."
+
+  # Of a cluster's nodes, "max" takes the one that knows most.
+  - name: pubgit-publishers
+    rules:
+      - alert: PubgitFrozenPublisherExpiring
+        expr: |
+          max by (job, publisher) (pubgit_publisher_manifest_expiry_timestamp_seconds) - time() < 8 * 3600
+          and max by (job, publisher) (pubgit_publisher_frozen) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.publisher }} is frozen, and cannot renew a manifest that expires within 8 hours."
+
+      - alert: PubgitManifestExpiring
+        expr: |
+          max by (job, publisher) (pubgit_publisher_manifest_expiry_timestamp_seconds) - time() < 4 * 3600
+          unless max by (job, publisher) (pubgit_publisher_frozen) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A manifest of {{ $labels.publisher }} expires within 4 hours, or has expired."
+
+      - alert: PubgitPublisherSilent
+        expr: time() - max by (job, publisher) (pubgit_publisher_last_contact_timestamp_seconds) > 36 * 3600
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.publisher }} has not been heard from for 36 hours."
+
+      - alert: PubgitPublisherFlagged
+        expr: max by (job, publisher) (pubgit_publisher_flagged) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A query of {{ $labels.publisher }} looks like a bad publish."
+
+      - alert: PubgitMassWithdrawal
+        expr: sum by (job) (increase(pubgit_flags_total{code="mass-withdrawal"}[30m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A publisher of {{ $labels.job }} has withdrawn most of its objects."
+
+  - name: pubgit-cluster
+    rules:
+      - alert: PubgitNoWriter
+        expr: sum by (job) (pubgit_cluster_role{role="writer"}) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No node of {{ $labels.job }} holds the lease."
+
+      - alert: PubgitNodeBehind
+        expr: pubgit_cluster_lag_seconds > 60
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot follow the bucket."

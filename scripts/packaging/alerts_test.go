@@ -1,0 +1,81 @@
+package packaging
+
+import (
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+
+	"example.org/pubgit/internal/buckettest"
+	"example.org/pubgit/internal/pubgittest"
+	"example.org/pubgit/internal/rpkitest"
+	"example.org/pubgit/internal/testenv"
+)
+
+func TestMain(m *testing.M) { pubgittest.Main(m) }
+
+func read(t *testing.T, path string) string {
+	t.Helper()
+	return string(pubgittest.Must(os.ReadFile(path))(t))
+}
+
+// all returns the first group of each match, of which there must be some.
+func all(t *testing.T, pattern, text string) (found []string) {
+	t.Helper()
+	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
+		found = append(found, match[1])
+	}
+	if len(found) == 0 {
+		t.Fatalf("nothing matches %s", pattern)
+	}
+	return found
+}
+
+const manual = "../../docs/monitoring.md"
+
+func TestAlertRules(t *testing.T) {
+	t.Parallel()
+	testenv.Run(t, "promtool", "check", "rules", "alerts.yml")
+	testenv.Run(t, "promtool", "test", "rules", "alerts_test.yml")
+	for _, alert := range all(t, `- alert: (\w+)`, read(t, "alerts.yml")) {
+		if !strings.Contains(read(t, "alerts_test.yml"), "- alertname: "+alert+"\n") {
+			t.Errorf("no unit test has %s fire", alert)
+		}
+		if !strings.Contains(read(t, manual), "`"+alert+"`") {
+			t.Errorf("the manual lacks %s", alert)
+		}
+	}
+}
+
+// TestRealMetrics scrapes a server that has TLS, a bucket and a manifest, and so
+// every metric there is.
+func TestRealMetrics(t *testing.T) {
+	t.Parallel()
+	s := pubgittest.NewSite(t)
+	s.Env = buckettest.Start(t).Env()
+	s.Init("rsync://rpki.example/repo/", "--store", "s3://"+buckettest.Bucket+"/alerts").Serve()
+	alice := s.AddPublisher("alice")
+	pubgittest.Must(alice.Sync(t.Context(), rpkitest.NewPoint("", "alice").Fill(1).Seal()))(t)
+	metrics := string(pubgittest.Must(s.Fetch(s.AuditURL + "/metrics"))(t))
+
+	lint := exec.Command(testenv.Program(t, "promtool"), "check", "metrics")
+	lint.Stdin = strings.NewReader(metrics)
+	if out, err := lint.CombinedOutput(); err != nil {
+		t.Errorf("promtool check metrics: %v\n%s", err, out)
+	}
+	for _, selector := range all(t, `(pubgit_\w+(\{[^}]*\})?)`, read(t, "alerts.yml")) {
+		name, matchers, _ := strings.Cut(selector, "{")
+		// A misspelt label keeps an alert as quiet as a misspelt name does.
+		for _, label := range append(regexp.MustCompile(`\w+="[^"]*"`).FindAllString(matchers, -1), "") {
+			if !regexp.MustCompile(`(?m)^` + name + `[{ ].*` + regexp.QuoteMeta(label)).MatchString(metrics) {
+				t.Errorf("the rules use %s, and the server has no such series", selector)
+			}
+		}
+	}
+	for _, name := range all(t, `# TYPE pubgit_(\w+)`, metrics) {
+		if !strings.Contains(read(t, manual), "`"+name+"`") {
+			t.Errorf("the manual lacks pubgit_%s", name)
+		}
+	}
+}

@@ -1,0 +1,272 @@
+# promtool test rules alerts_test.yml
+# Each alert must be quiet at first, and then fire for the right target alone.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: a frozen publisher nears expiry, as two nodes see it, and is thawed after 2 hours
+    interval: 1m
+    input_series:
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="alice"}'
+        values: 32400x130
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="b", publisher="alice"}'
+        values: 32400x130
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="alice"}'
+        values: 1x120 0x10
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="b", publisher="alice"}'
+        values: 1x120 0x10
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="bob"}'
+        values: 30000x130
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="bob"}'
+        values: 0x130
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="carol"}'
+        values: 90000x130
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="carol"}'
+        values: 1x130
+    alert_rule_test:
+      - {alertname: PubgitFrozenPublisherExpiring, eval_time: 59m}
+      - {alertname: PubgitFrozenPublisherExpiring, eval_time: 125m}
+      - alertname: PubgitFrozenPublisherExpiring
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: {job: pubgit, publisher: alice, severity: critical}
+            exp_annotations: {summary: "alice is frozen, and cannot renew a manifest that expires within 8 hours."}
+
+  - name: a manifest nears expiry, and a frozen publisher is left to its own alert
+    interval: 1m
+    input_series:
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="alice"}'
+        values: 16200x60
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="alice"}'
+        values: 0x60
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="bob"}'
+        values: 16200x60
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="bob"}'
+        values: 1x60
+    alert_rule_test:
+      - {alertname: PubgitManifestExpiring, eval_time: 40m}
+      - alertname: PubgitManifestExpiring
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {job: pubgit, publisher: alice, severity: warning}
+            exp_annotations: {summary: "A manifest of alice expires within 4 hours, or has expired."}
+
+  - name: a restart is no outage
+    interval: 1m
+    input_series:
+      - series: 'up{job="pubgit", instance="a"}'
+        values: 1 1 0 1 1 0x10
+    alert_rule_test:
+      - {alertname: PubgitDown, eval_time: 2m}
+      - {alertname: PubgitDown, eval_time: 3m}
+      - alertname: PubgitDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: critical}
+            exp_annotations: {summary: "pubgit at a does not answer."}
+
+  - name: some queries fail, and later all do; a CA's own mistakes do not count
+    interval: 1m
+    input_series:
+      - series: 'pubgit_queries_total{job="pubgit", instance="a", outcome="success"}'
+        values: 0+1x40 40x40
+      - series: 'pubgit_queries_total{job="pubgit", instance="a", outcome="list"}'
+        values: 0+1x80
+      - series: 'pubgit_queries_total{job="pubgit", instance="a", outcome="bad_cms_signature"}'
+        values: 0+1x80
+      - series: 'pubgit_queries_total{job="pubgit", instance="a", outcome="other_error"}'
+        values: 0x10 1+1x70
+    alert_rule_test:
+      - {alertname: PubgitQueriesFailing, eval_time: 10m}
+      - alertname: PubgitQueriesFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: warning}
+            exp_annotations: {summary: "pubgit at a has failed queries."}
+      - {alertname: PubgitNoQuerySucceeds, eval_time: 45m}
+      - alertname: PubgitNoQuerySucceeds
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {job: pubgit, severity: critical}
+            exp_annotations: {summary: "Every change sent to pubgit is failing."}
+
+  - name: RRDP stalls
+    interval: 1m
+    input_series:
+      - series: 'pubgit_rrdp_lag_seconds{job="pubgit", instance="a"}'
+        values: 59x10 60+60x10
+    alert_rule_test:
+      - {alertname: PubgitRRDPBehind, eval_time: 12m}
+      - alertname: PubgitRRDPBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: critical}
+            exp_annotations: {summary: "A change has waited over 5 minutes for an RRDP serial at a."}
+
+  - name: rsync stalls on a, and b keeps no trees
+    interval: 1m
+    input_series:
+      - series: 'pubgit_rrdp_serial{job="pubgit", instance="a"}'
+        values: 1+1x60
+      - series: 'pubgit_rsync_update_duration_seconds_count{job="pubgit", instance="a"}'
+        values: 1+1x20 21x40
+      - series: 'pubgit_rrdp_serial{job="pubgit", instance="b"}'
+        values: 1+1x60
+      - series: 'pubgit_rsync_update_duration_seconds_count{job="pubgit", instance="b"}'
+        values: 0x60
+    alert_rule_test:
+      - {alertname: PubgitRsyncBehind, eval_time: 30m}
+      - alertname: PubgitRsyncBehind
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: warning}
+            exp_annotations: {summary: "The rsync tree at a does not follow RRDP."}
+
+  - name: validators get errors; a 404 is none of ours
+    interval: 1m
+    input_series:
+      - series: 'pubgit_rrdp_requests_total{job="pubgit", instance="a", file="unknown", status="404"}'
+        values: 0+9x40
+      - series: 'pubgit_rrdp_requests_total{job="pubgit", instance="a", file="delta", status="503"}'
+        values: 0x20 1+1x20
+    alert_rule_test:
+      - {alertname: PubgitRRDPErrors, eval_time: 20m}
+      - alertname: PubgitRRDPErrors
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: critical}
+            exp_annotations: {summary: "Validators get errors from a."}
+
+  - name: snapshots overtake deltas
+    interval: 1m
+    input_series:
+      - series: 'pubgit_rrdp_requests_total{job="pubgit", instance="a", file="delta", status="200"}'
+        values: 0+100x90
+      - series: 'pubgit_rrdp_requests_total{job="pubgit", instance="a", file="snapshot", status="200"}'
+        values: 0+10x40 900+500x49
+    alert_rule_test:
+      - {alertname: PubgitSnapshotStampede, eval_time: 40m}
+      - alertname: PubgitSnapshotStampede
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {job: pubgit, severity: warning}
+            exp_annotations: {summary: "Validators fetch more snapshots than deltas from pubgit."}
+
+  - name: the disk fills
+    interval: 1m
+    input_series:
+      - series: 'pubgit_disk_size_bytes{job="pubgit", instance="a"}'
+        values: 1e11x60
+      - series: 'pubgit_object_bytes{job="pubgit", instance="a"}'
+        values: 5e8x60
+      - series: 'pubgit_disk_free_bytes{job="pubgit", instance="a"}'
+        values: 2e10x20 5e9x20 1e9x18
+    alert_rule_test:
+      - {alertname: PubgitDiskLow, eval_time: 20m}
+      - alertname: PubgitDiskLow
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: warning}
+            exp_annotations: {summary: "Under 10% of the disk is free at a."}
+      - {alertname: PubgitDiskFull, eval_time: 35m}
+      - alertname: PubgitDiskFull
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: critical}
+            exp_annotations: {summary: "The disk at a has hardly room for another snapshot."}
+
+  - name: certificates near their end
+    interval: 1m
+    input_series:
+      - series: 'pubgit_tls_certificate_expiry_timestamp_seconds{job="pubgit", instance="a"}'
+        values: 606000x40
+      - series: 'pubgit_bpki_certificate_expiry_timestamp_seconds{job="pubgit", instance="a"}'
+        values: 15553200x40
+      - series: 'pubgit_tls_files_refused{job="pubgit", instance="a"}'
+        values: 0 1 0x18 1x20
+    alert_rule_test:
+      - {alertname: PubgitTLSCertificateExpiring, eval_time: 19m}
+      - alertname: PubgitTLSCertificateExpiring
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: warning}
+            exp_annotations: {summary: "The TLS certificate at a expires within 7 days."}
+      - {alertname: PubgitBPKICertificateExpiring, eval_time: 19m}
+      - alertname: PubgitBPKICertificateExpiring
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: pubgit, severity: warning}
+            exp_annotations: {summary: "The BPKI trust anchor of pubgit expires within 180 days."}
+      - {alertname: PubgitTLSFilesRefused, eval_time: 1m}
+      - {alertname: PubgitTLSFilesRefused, eval_time: 19m}
+      - alertname: PubgitTLSFilesRefused
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: warning}
+            exp_annotations: {summary: "The TLS files at a are unusable, so a restart would fail."}
+
+  - name: alice falls silent, and only the writer hears bob
+    interval: 1m
+    input_series:
+      - series: 'pubgit_publisher_last_contact_timestamp_seconds{job="pubgit", instance="a", publisher="alice"}'
+        values: -128400x50
+      - series: 'pubgit_publisher_last_contact_timestamp_seconds{job="pubgit", instance="a", publisher="bob"}'
+        values: -128400x50
+      - series: 'pubgit_publisher_last_contact_timestamp_seconds{job="pubgit", instance="b", publisher="bob"}'
+        values: 0+60x50
+    alert_rule_test:
+      - {alertname: PubgitPublisherSilent, eval_time: 20m}
+      - alertname: PubgitPublisherSilent
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {job: pubgit, publisher: alice, severity: warning}
+            exp_annotations: {summary: "alice has not been heard from for 36 hours."}
+
+  - name: a bad publish
+    interval: 1m
+    input_series:
+      - series: 'pubgit_flags_total{job="pubgit", instance="a", code="mass-withdrawal"}'
+        values: 0x10 1x50
+      - series: 'pubgit_flags_total{job="pubgit", instance="a", code="unlisted-file"}'
+        values: 0+1x60
+      - series: 'pubgit_publisher_flagged{job="pubgit", instance="a", publisher="alice"}'
+        values: 0x10 1x50
+      - series: 'pubgit_publisher_flagged{job="pubgit", instance="a", publisher="bob"}'
+        values: 0x60
+    alert_rule_test:
+      - {alertname: PubgitMassWithdrawal, eval_time: 10m}
+      - {alertname: PubgitMassWithdrawal, eval_time: 50m}
+      - alertname: PubgitMassWithdrawal
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: pubgit, severity: critical}
+            exp_annotations: {summary: "A publisher of pubgit has withdrawn most of its objects."}
+      - {alertname: PubgitPublisherFlagged, eval_time: 10m}
+      - alertname: PubgitPublisherFlagged
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: pubgit, publisher: alice, severity: warning}
+            exp_annotations: {summary: "A query of alice looks like a bad publish."}
+
+  - name: a failover, and then the bucket is lost
+    interval: 1m
+    input_series:
+      - series: 'pubgit_cluster_role{job="pubgit", instance="a", role="writer"}'
+        values: 1x5 0x24
+      - series: 'pubgit_cluster_role{job="pubgit", instance="b", role="writer"}'
+        values: 0x6 1x12 0x10
+      - series: 'pubgit_cluster_lag_seconds{job="pubgit", instance="a"}'
+        values: 1x19 60+60x10
+    alert_rule_test:
+      - {alertname: PubgitNoWriter, eval_time: 6m}
+      - {alertname: PubgitNoWriter, eval_time: 15m}
+      - alertname: PubgitNoWriter
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: pubgit, severity: critical}
+            exp_annotations: {summary: "No node of pubgit holds the lease."}
+      - {alertname: PubgitNodeBehind, eval_time: 19m}
+      - alertname: PubgitNodeBehind
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: pubgit, instance: a, severity: warning}
+            exp_annotations: {summary: "a cannot follow the bucket."}

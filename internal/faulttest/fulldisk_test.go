@@ -75,7 +75,7 @@ func TestFullDisk(t *testing.T) {
 
 	// An operator makes room, and something else takes it at once.
 	server.Stop()
-	check(t, errors.Join(os.RemoveAll(s.dir().RRDP()), os.RemoveAll(s.dir().Rsync())))
+	s.removeDerived()
 	s.fill()
 	server = pubgittest.Start(t, s.Command(s.ServeArgs()...))
 	server.Until("RRDP is served from the journal", func() bool {

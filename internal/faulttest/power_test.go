@@ -11,7 +11,6 @@ import (
 	"testing"
 
 	"example.org/pubgit/internal/durable"
-	"example.org/pubgit/internal/indexdb"
 	"example.org/pubgit/internal/pubgittest"
 )
 
@@ -142,8 +141,7 @@ func TestIndexAfterPowerCut(t *testing.T) {
 		}
 	}
 	for _, c := range crashes {
-		// Damage to the SHA-256 index may fail a lookup, which says what to delete.
-		if err := w.checkCrash(t.Context(), c); err != nil && (!errors.Is(err, indexdb.ErrDamaged) || !strings.Contains(c.when, "sha256.db")) {
+		if err := w.checkCrash(t.Context(), c); err != nil {
 			t.Error(err)
 		}
 	}

@@ -55,22 +55,25 @@ func TestFailedOperation(t *testing.T) {
 				}
 			}
 			for i, st := range script {
-				for k := 0; ; k++ {
-					share := how.sample
-					if k < len(rec.ops[i]) && (typical[st.name] != i || !slices.Contains(mainKinds, rec.ops[i][k].Kind)) {
-						share /= 10
+				t.Run(st.name, func(t *testing.T) {
+					// From a fresh start a step may have more operations than were recorded.
+					for k := 0; ; k++ {
+						share := how.sample
+						if k < len(rec.ops[i]) && (typical[st.name] != i || !slices.Contains(mainKinds, rec.ops[i][k].Kind)) {
+							share /= 10
+						}
+						if k < len(rec.ops[i]) && !sampled(random, share) {
+							continue
+						}
+						what, err := w.fail(t, rec, i, k, how, random)
+						if err != nil {
+							t.Fatalf("step %d, operation %d, %s: %v", i, k, what, err)
+						} else if what == "" {
+							return
+						}
+						tried++
 					}
-					if k < len(rec.ops[i]) && !sampled(random, share) {
-						continue
-					}
-					what, err := w.fail(t, rec, i, k, how, random)
-					if err != nil {
-						t.Fatalf("step %d (%s), operation %d, %s: %v", i, st.name, k, what, err)
-					} else if what == "" {
-						break
-					}
-					tried++
-				}
+				})
 			}
 			t.Logf("%d operations failed", tried)
 		})

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"example.org/pubgit/internal/rrdpxml"
@@ -24,6 +25,8 @@ type file struct {
 	from objstore.ID
 	// making is held while it is written.
 	making turns
+	// named says that its path is known to be durable.
+	named atomic.Bool
 }
 
 // An entry is a record and those of its files that are still served.

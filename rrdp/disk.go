@@ -98,6 +98,9 @@ func (d *disk) writeNotification(n *notification) error {
 		listed[f.Path], d.pinned[f.Path] = true, true
 	}
 	d.mu.Unlock()
+	if err := d.syncNames(n.files); err != nil {
+		return err
+	}
 	// The plain one goes first: it is the evidence of what may have been served.
 	if err := d.replace(rrdpxml.NotificationPath, n.plain.body, n.modified); err != nil {
 		return err
@@ -108,6 +111,22 @@ func (d *disk) writeNotification(n *notification) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.pinned = listed
+	return nil
+}
+
+// syncNames makes the paths of files durable. That one is there does not show it:
+// whoever renamed it may have failed, or died, before the sync.
+func (d *disk) syncNames(files []*file) error {
+	synced := map[string]bool{}
+	for _, f := range files {
+		for dir := path.Dir(f.Path); !f.named.Load() && !synced[dir]; dir = path.Dir(dir) {
+			if err := durable.SyncDir(d.path(dir)); err != nil {
+				return err
+			}
+			synced[dir] = true
+		}
+		f.named.Store(true)
+	}
 	return nil
 }
 

@@ -23,6 +23,7 @@ func (w *Writer) make(ctx context.Context, f *file) (err error) {
 	}
 	w.disk.writing.RLock()
 	defer w.disk.writing.RUnlock()
+	f.named.Store(false)
 	want := f.SerialFile
 	if f.kind == rrdpxml.KindSnapshot && !f.Verbatim {
 		var state *journal.State

@@ -22,7 +22,7 @@ import (
 	"time"
 
 	"example.org/pubgit/internal/node"
-	. "example.org/pubgit/internal/pubgittest" //nolint:staticcheck // the tests' vocabulary
+	. "example.org/pubgit/internal/pubgittest"
 	"example.org/pubgit/internal/settings"
 	"example.org/pubgit/internal/testenv"
 	"example.org/pubgit/journal"

@@ -12,16 +12,19 @@ import (
 	"example.org/pubgit/internal/rpki"
 )
 
-const limits = `A rollback is a new commit and a higher serial; history keeps the mistake.
-It fully repairs a wipe, a broken publication that validators never accepted,
-and anything not yet in a serial. It cannot take back a valid newer manifest,
-or renew an expired one: only the CA can, by issuing again.
+// These say what internal/interop observes of the validators.
+const (
+	limits = `A rollback is a new commit and a higher serial; history keeps the mistake.
+It repairs a wipe, a broken publication that validators never accepted, and
+anything not yet in a serial. It cannot take back a valid newer manifest, or
+renew an expired one: only the CA can, by issuing again. An rpki-client that
+first saw a manifest while its files were missing also waits for the next one.
 `
-
-const supersededAdvice = `Validators with a cache (rpki-client, Routinator, rpki-prover) keep the newer
-manifest and its objects, and ignore the restored one. Fresh validators and FORT
-take the restored one. They will disagree until the CA issues a new manifest.
+	supersededAdvice = `Routinator and rpki-client with a cache keep the newer manifest and its objects,
+and ignore the restored one. FORT and fresh validators take the restored one.
+They disagree until the CA publishes again, so correct the mistake at the CA.
 `
+)
 
 // Text describes the preview to an operator. A list shows up to limit lines, or
 // with 0 all of them.

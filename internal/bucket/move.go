@@ -26,7 +26,9 @@ func (b *Bucket) Upload(ctx context.Context, s *objstore.Store, node string) (*A
 	switch {
 	case errors.Is(err, ErrEmpty):
 		old = &Head{Key: b.options.Trust, Branches: objstore.Heads{}}
-	case errors.Is(err, ErrOtherKey) || (err == nil && old.MovedTo != node):
+	case errors.Is(err, ErrOtherKey):
+		return nil, b.occupiedByOther()
+	case err == nil && old.MovedTo != node:
 		return nil, fmt.Errorf("%s: %w", b.url, ErrOccupied)
 	case err != nil:
 		return nil, err
@@ -75,7 +77,7 @@ func (b *Bucket) uploadBranch(ctx context.Context, s *objstore.Store, h *Head, b
 	return nil
 }
 
-// Commit makes the bucket the repository's home. After [ErrOccupied] that has
+// Commit makes the bucket the repository's home. After [ErrOtherKey] that has
 // not happened; after another error it may have.
 func (a *Arrival) Commit(ctx context.Context) error {
 	err := a.bucket.write(ctx, a.old, a.next)
@@ -85,9 +87,13 @@ func (a *Arrival) Commit(ctx context.Context) error {
 	// If the head is this repository's, our write may have landed, and a waiting
 	// node have taken the lease since.
 	if _, err = a.bucket.Read(ctx); errors.Is(err, ErrOtherKey) {
-		return fmt.Errorf("%s: %w", a.bucket.url, ErrOccupied)
+		return a.bucket.occupiedByOther()
 	}
 	return err
+}
+
+func (b *Bucket) occupiedByOther() error {
+	return fmt.Errorf("%s: %w; %w", b.url, ErrOccupied, ErrOtherKey)
 }
 
 // Leave fences every node for good, if h is still the head, and names node as

@@ -160,10 +160,13 @@ func (n *Node) check(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, n.options.Lease)
 	defer cancel()
 	h, err := n.bucket.Read(ctx)
-	if err == nil && h.MovedTo != "" {
-		err = n.moved(h)
-	} else if err == nil && n.self.Address != "" {
-		err = n.bucket.Probe(ctx)
+	if err == nil {
+		n.observe(h) // so that requests are passed on while the node catches up
+		if h.MovedTo != "" {
+			err = n.moved(h)
+		} else if n.self.Address != "" {
+			err = n.bucket.Probe(ctx)
+		}
 	}
 	for _, lasting := range []error{bucket.ErrUnsafe, bucket.ErrFormat, bucket.ErrOtherKey, bucket.ErrMoved} {
 		if errors.Is(err, lasting) {

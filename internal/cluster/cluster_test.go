@@ -326,6 +326,33 @@ func TestInterruptedMovesLeaveOneHome(t *testing.T) {
 	}
 }
 
+func TestLateHeadDoesNotUndoTheFence(t *testing.T) {
+	s := localSite(t, 2*time.Second)
+	proxy, held := s.Proxy(), make(chan *buckettest.Exchange, 16)
+	buckettest.Setenv(t, proxy.Env())
+	proxy.Set(func(x *buckettest.Exchange) {
+		if x.Is(http.MethodPut, "head.json") {
+			held <- x
+		} else {
+			x.Pass()
+		}
+	})
+	if MoveIn(t.Context(), s.origin.GitDir(), s.url, s.options) == nil {
+		t.Fatal("a move succeeded without its head")
+	}
+	// The lost write lands just after the second try has found the bucket empty.
+	proxy.Set(func(x *buckettest.Exchange) {
+		proxy.Set(nil)
+		(<-held).Deliver()
+		x.Refuse(http.StatusNotFound, "NoSuchKey")
+	})
+	err := MoveIn(t.Context(), s.origin.GitDir(), s.url, s.options)
+	if m, _ := ReadMembership(s.origin.GitDir()); m == nil {
+		t.Fatalf("both the directory and the bucket can be written, after %v", err)
+	}
+	must(t, MoveIn(t.Context(), s.origin.GitDir(), s.url, s.options))
+}
+
 func TestMoveOutWaitsForNoWriter(t *testing.T) {
 	s := newSite(t, 4*time.Second)
 	other := s.join()

@@ -102,7 +102,8 @@ func arrive(ctx context.Context, gitDir string, b *bucket.Bucket, store *objstor
 			err = arrival.Commit(ctx)
 		}
 	}
-	if errors.Is(err, bucket.ErrOccupied) {
+	// Only another repository's head proves that no write of ours landed, or will.
+	if errors.Is(err, bucket.ErrOtherKey) {
 		if now, _ := ReadMembership(gitDir); now != nil {
 			err = errors.Join(err, m.end(gitDir))
 		}

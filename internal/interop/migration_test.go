@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	. "example.org/pubgit/internal/pubgittest"
@@ -176,6 +177,35 @@ func TestMigration(t *testing.T) {
 			w.clientSyncs("four", "d.txt")
 			sameKey()
 			w.expect(k.payloads(), append(cached, w.routinator(true))...)
+		}},
+	)
+}
+
+func TestMigrationOfAKrillWithCAs(t *testing.T) {
+	w := &move{world: newWorld(t)}
+	k := w.ca
+	w.old = k
+	play(t, 8, "From a Krill with CAs",
+		step{"Given another `service_uri`, its own CAs publish to pubgit, with no new set-up", func() {
+			k.listenOn(sitePort)
+			initialise := sync.OnceFunc(func() { k.c("pubserver", "server", "init", "--rrdp", w.URL+"/rrdp/", "--rsync", w.module) })
+			w.startTrustAnchor(func(request string) string {
+				initialise()
+				return w.registerAtKrill(request)
+			})
+			k.stop()
+			w.Run("import", "krill", k.data(), "--service-base", w.URL)
+			w.Serve()
+			w.startRsyncd()
+			k.listenOn(3000)
+			k.start("ta_support_enabled = true")
+			k.roa("registry", "add", "192.0.2.0/24 => 64496")
+			// With no proxy here to reach its parent by, Krill is never idle.
+			k.Until("Routinator has the ROA", func() bool {
+				got, _ := w.routinator(false).run()
+				return slices.Equal(got, []string{"AS64496,192.0.2.0/24,24"})
+			})
+			w.says(w.Run("log", "--kind", "query", "--prefix", "192.0.2.0/24"), "registry")
 		}},
 	)
 }

@@ -18,7 +18,8 @@ import (
 
 func (s *site) lastModified() time.Time {
 	s.t.Helper()
-	resp := pubgittest.Must(s.HTTP.Head(s.NotificationURL()))(s.t)
+	resp, err := s.HTTP.Head(s.NotificationURL())
+	check(s.t, err)
 	defer resp.Body.Close()
 	return pubgittest.Must(http.ParseTime(resp.Header.Get("Last-Modified")))(s.t)
 }

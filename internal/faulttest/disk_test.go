@@ -259,5 +259,5 @@ func (m *image) fingerprint() string {
 			_, _ = fmt.Fprintf(h, "/%s/%s", name, m.entries[name].fingerprint())
 		}
 	}
-	return fmt.Sprint(h.Sum(nil), temps)
+	return fmt.Sprintf("%x %t", h.Sum(nil), temps)
 }

@@ -105,14 +105,14 @@ func readBody(resp *http.Response, err error) ([]byte, error) {
 
 // rrdpFile fetches a path below the RRDP base.
 func (r remote) rrdpFile(path string) ([]byte, error) {
-	return readBody(r.http.Get(r.url + "/rrdp/" + path)) //nolint:bodyclose // readBody does
+	return readBody(r.http.Get(r.url + "/rrdp/" + path))
 }
 
 // errRefused is a signed report_error.
 var errRefused = errors.New("refused")
 
 func (r remote) send(p *publisher, query []byte) ([]byte, error) {
-	return readBody(r.http.Post(r.url+"/rfc8181/"+p.handle, "application/rpki-publication", bytes.NewReader(query))) //nolint:bodyclose // readBody does
+	return readBody(r.http.Post(r.url+"/rfc8181/"+p.handle, "application/rpki-publication", bytes.NewReader(query)))
 }
 
 func (r remote) post(p *publisher, query []byte) (*pubmsg.Reply, error) {

@@ -60,6 +60,20 @@ func TestMoveIntoBucketAndBack(t *testing.T) {
 	home.Run("verify")
 }
 
+func TestSigningTimeSurvivesACrashAndAHandover(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t)
+	first := f.create("--store", store).serve()
+	p := first.AddPublisher("ca")
+	first.process.Kill()
+	first.serve()
+	// The client refuses a reply that is dated before the last.
+	client := through(p, f.joinStandby().serve().HTTP.Transport)
+	pubgittest.Must(client.List(t.Context()))(t)
+	first.process.Stop()
+	pubgittest.Must(client.List(t.Context()))(t)
+}
+
 func TestCommandsWithoutTheirServer(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t)

@@ -37,7 +37,13 @@ func (s *server) queryHandler() (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.background(func(ctx context.Context) { mark.keep(ctx, signer) })
+	lead := markInterval + 2*time.Second
+	if s.Cluster != nil {
+		// The next writer cannot know of replies dated ahead, and would sign an
+		// earlier time.
+		lead = 0
+	}
+	s.background(func(ctx context.Context) { mark.keep(ctx, signer, lead) })
 	refusals := sparingly(s.Log)
 	return publish.NewHandler(s.Journal, signer, publish.HandlerOptions{
 		Limits: new(s.Settings.Limits()), SpoolDir: s.Dir.Run(), Check: s.Checker.For,
@@ -89,10 +95,10 @@ func (m signingMark) read() time.Time {
 	return t
 }
 
-// keep holds the mark ahead of the signer, and at the end makes it exact. After
+// keep holds the mark ahead by lead, and at the end makes it exact. After
 // a crash, replies are so dated a few seconds ahead. A write that fails, on a
 // full disk, leaves the older mark and the journal's own time as the floor.
-func (m signingMark) keep(ctx context.Context, signer *cms.Signer) {
+func (m signingMark) keep(ctx context.Context, signer *cms.Signer, lead time.Duration) {
 	write := func(ahead time.Time) {
 		if last := signer.SigningTime(); last.After(ahead) {
 			ahead = last
@@ -101,7 +107,7 @@ func (m signingMark) keep(ctx context.Context, signer *cms.Signer) {
 	}
 	_ = durable.RemoveTemps(filepath.Dir(string(m)))
 	for ctx.Err() == nil {
-		write(time.Now().Add(markInterval + 2*time.Second))
+		write(time.Now().Add(lead))
 		select {
 		case <-ctx.Done():
 		case <-time.After(markInterval):

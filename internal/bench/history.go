@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"log"
@@ -37,22 +38,29 @@ func (s *server) age(commits int) {
 	n := must(node.Open(s.ctx, node.Dir(s.dir), settings.Default(), slog.New(slog.DiscardHandler)))
 	defer func() { check(n.Close()) }()
 	writer := must(n.RRDP())
-	for round := 1; int(n.Journal.Head().Commit().Sequence) < commits; round++ {
-		parallel(len(s.points), len(s.points), func(i int) {
-			message := noise(32)
-			q := journal.Query{Publisher: journal.Handle(s.points[i].Handle), Certificate: identity.Certificate.Raw, Message: message, SigningTime: time.Now(), Digest: objstore.Sum(message)}
-			for _, pdu := range s.points[i].next() {
-				q.PDUs = append(q.PDUs, journal.PDU{URI: journal.URI(pdu.URI), OldHash: pdu.OldHash(), Content: objstore.NewBlob(pdu.Content)})
+	// Either history has enough serials to fill a page.
+	perSerial := min(commits/100, 500)
+	for round := 0; int(n.Journal.Head().Commit().Sequence) < commits; round++ {
+		workers := min(perSerial, len(s.points))
+		parallel(workers, workers, func(i int) {
+			for range perSerial / workers {
+				applyNext(s.ctx, n.Journal, s.points[(round*workers+i)%len(s.points)])
 			}
-			must(n.Journal.Apply(s.ctx, q))
 		})
-		if round%5 == 0 {
-			check(writer.Update(s.ctx))
-		}
-		if round%1000 == 0 {
+		check(writer.Update(s.ctx))
+		if round%200 == 199 {
 			log.Printf("%d of %d commits made", n.Journal.Head().Commit().Sequence, commits)
 		}
 	}
+}
+
+func applyNext(ctx context.Context, j *journal.Journal, p *point) {
+	message := noise(32)
+	q := journal.Query{Publisher: journal.Handle(p.Handle), Certificate: identity.Certificate.Raw, Message: message, SigningTime: time.Now(), Digest: objstore.Sum(message)}
+	for _, pdu := range p.next() {
+		q.PDUs = append(q.PDUs, journal.PDU{URI: journal.URI(pdu.URI), OldHash: pdu.OldHash(), Content: objstore.NewBlob(pdu.Content)})
+	}
+	must(j.Apply(ctx, q))
 }
 
 // awaitIndexes asks questions whose answers wait for the indexes.
@@ -93,8 +101,8 @@ func (s *server) questions() (commands map[string][]string, pages map[string]str
 		"until": {"log", "-n", "20", "--until", "now"},
 	}
 	return commands, map[string]string{
-		"overview": "/", "timeline": "/timeline", "publishers": "/publishers", "publisher": "/publisher/" + middle.Publisher,
-		"commit": "/commit/" + middle.Commit, "object": "/object/" + roa.hash, "serials": "/serials", "serial": fmt.Sprint("/serial/", status.Serial),
+		"overview": "/", "timeline": "/commits", "publishers": "/publishers", "publisher": "/publishers/" + middle.Publisher,
+		"commit": "/commits/" + middle.Commit, "object": "/objects/" + roa.hash, "objects": "/objects", "serials": "/serials", "serial": fmt.Sprint("/serials/", status.Serial),
 		"search": "/search?q=" + url.QueryEscape(roa.prefix),
 	}
 }

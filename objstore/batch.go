@@ -21,6 +21,7 @@ var ErrCollision = errors.New("a different object with the same SHA-1 is already
 type Batch struct {
 	store   *Store
 	hashes  map[ID]Hash // zero for trees and commits
+	blobs   map[Hash]ID // also those that the store has already
 	objects []batchObject
 	size    int64
 	staged  []*stagedPack
@@ -33,7 +34,9 @@ type batchObject struct {
 }
 
 // NewBatch starts a batch, to be ended by [Store.Commit] or [Batch.Discard].
-func (s *Store) NewBatch() *Batch { return &Batch{store: s, hashes: map[ID]Hash{}} }
+func (s *Store) NewBatch() *Batch {
+	return &Batch{store: s, hashes: map[ID]Hash{}, blobs: map[Hash]ID{}}
+}
 
 // Put adds a blob, unless the store has it. [Store.Get] finds the blob once a
 // committed tree names it.
@@ -56,9 +59,11 @@ func (b *Batch) Put(blob Blob) error {
 		// The pack may be a failed commit's. A commit point elsewhere never got
 		// it, and "git gc" may have dropped it. A merge removes the second copy.
 		if _, err := os.Stat(p.Stem + ".pack"); err == nil && b.store.point == CommitPoint(b.store.refs) {
+			b.blobs[blob.hash] = blob.id
 			return nil
 		}
 	}
+	b.blobs[blob.hash] = blob.id
 	b.add(batchObject{blob.id, pack.Blob, blob.data}, blob.hash)
 	return nil
 }

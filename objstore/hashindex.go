@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -35,6 +36,17 @@ type hashIndex struct {
 	// starting. mu guards it, and is held while catching up.
 	mu sync.Mutex
 	db *indexdb.DB
+
+	recentMu sync.Mutex // taken after mu
+	recent   recent
+}
+
+// recent is what this process has committed since the index last caught up. It
+// saves reading those commits back, and lets the file be written in large steps.
+type recent struct {
+	blobs map[Hash]ID
+	// moves has, for each branch, an unbroken run of commits that blobs covers.
+	moves map[string]Move
 }
 
 type indexEntry struct {
@@ -83,6 +95,12 @@ func (x *hashIndex) follow(ctx context.Context) {
 }
 
 func (x *hashIndex) lookup(hash Hash) (id ID, err error) {
+	x.recentMu.Lock()
+	id, ok := x.recent.blobs[hash]
+	x.recentMu.Unlock()
+	if ok {
+		return id, nil
+	}
 	err = x.use(func() (err error) {
 		if id, err = x.get(hashBucket, hash[:]); err == nil && id.IsZero() {
 			if err = x.catchUp(context.Background()); err == nil {
@@ -105,23 +123,60 @@ func (x *hashIndex) get(bucket string, key []byte) (id ID, err error) {
 	return id, err
 }
 
+// note remembers the blobs of a move that this process made. show makes the move
+// visible, in the same step, so that no stamp comes to lie inside a noted move.
+func (x *hashIndex) note(m Move, blobs map[Hash]ID, show func()) {
+	x.recentMu.Lock()
+	defer x.recentMu.Unlock()
+	show()
+	if x.recent.blobs == nil {
+		x.recent = recent{map[Hash]ID{}, map[string]Move{}}
+	}
+	if len(x.recent.blobs)+len(blobs) > indexSortSize {
+		return // a walk will find them
+	}
+	maps.Copy(x.recent.blobs, blobs)
+	if earlier, ok := x.recent.moves[m.Branch]; ok && earlier.To == m.From {
+		m.From = earlier.From
+	}
+	x.recent.moves[m.Branch] = m
+}
+
+// catchUp indexes the branches. If it fails, the stamps stay, and the next one
+// finds by a walk what this one took from memory.
 func (x *hashIndex) catchUp(ctx context.Context) error {
+	x.recentMu.Lock()
+	taken, heads := x.recent, x.store.Heads()
+	x.recent = recent{}
+	x.recentMu.Unlock()
+	entries := make([]indexEntry, 0, len(taken.blobs))
+	for hash, id := range taken.blobs {
+		entries = append(entries, indexEntry{hash, id})
+	}
+	if err := x.write(ctx, entries); err != nil {
+		return err
+	}
 	var err error
-	for branch, head := range x.store.Heads() {
-		err = errors.Join(err, x.catchUpBranch(ctx, branch, head))
+	for branch, head := range heads {
+		err = errors.Join(err, x.catchUpBranch(ctx, branch, head, taken.moves[branch]))
 	}
 	return err
 }
 
-// catchUpBranch walks to the root if the stamp is from another history. What
-// that history left in the index does no harm: Get checks what it reads.
-func (x *hashIndex) catchUpBranch(ctx context.Context, branch string, head ID) error {
+// catchUpBranch indexes up to head, but for the commits of done. It walks to the
+// root if the stamp is from another history. What that history left in the index
+// does no harm: Get checks what it reads.
+func (x *hashIndex) catchUpBranch(ctx context.Context, branch string, head ID, done Move) error {
 	stamp, err := x.get(stampBucket, []byte(branch))
 	if err != nil || stamp == head {
 		return err
 	}
+	start := head
+	if done.To == head {
+		start = done.From
+	}
 	var entries []indexEntry
-	err = x.store.walk(ctx, head, func(id ID) bool { return id == stamp }, func(t pack.Type, id pack.ID) error {
+	err = x.store.walk(ctx, start, func(id ID) bool { return id == stamp }, func(t pack.Type, id pack.ID) error {
 		if t != pack.Blob {
 			return nil
 		}

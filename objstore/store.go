@@ -253,6 +253,12 @@ func (s *Store) Commit(ctx context.Context, b *Batch, branch string, from, to ID
 	s.unsure = false
 	heads := s.Heads()
 	heads[branch] = to
-	s.setHeads(heads)
+	// A commit from elsewhere, as by AddPack, has blobs that the batch knows nothing of.
+	_, madeHere := b.hashes[to]
+	if show := func() { s.setHeads(heads) }; s.index != nil && madeHere {
+		s.index.note(Move{Branch: branch, From: from, To: to}, b.blobs, show)
+	} else {
+		show()
+	}
 	return nil
 }

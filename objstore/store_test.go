@@ -216,11 +216,26 @@ func TestDamageIsNeitherReturnedNorMerged(t *testing.T) {
 func TestDamagedIndexIsRebuilt(t *testing.T) {
 	f := newFixture(t)
 	f.add(5)
+	f.reopen()
 	f.verify()
 	f.check(f.Close())
 	f.check(os.WriteFile(filepath.Join(f.dir+".index", "sha256.db"), bytes.Repeat([]byte("junk"), 5000), 0o600))
 	f.open()
 	f.verify()
+}
+
+func TestTheIndexJoinsWhatItWalksAndWhatItRemembers(t *testing.T) {
+	f := newFixture(t)
+	catchUp := func() { f.check(f.index.use(func() error { return f.index.catchUp(t.Context()) })) }
+	for _, between := range []func(){catchUp, f.reopen, catchUp, f.reopen, f.reopen, catchUp} {
+		f.add(3)
+		between()
+	}
+	for i, data := range f.all {
+		if id, err := f.index.get(hashBucket, new(Sum(data))[:]); err != nil || id != NewBlob(data).ID() {
+			t.Errorf("object %d is not in the file: %v", i, err)
+		}
+	}
 }
 
 func TestExportFeedsAnotherStore(t *testing.T) {

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"runtime"
 	"strings"
 	"time"
 
 	"github.com/tidwall/btree"
+	"golang.org/x/sync/errgroup"
 
 	"example.org/pubgit/objstore"
 )
@@ -107,6 +109,24 @@ func (t trees) readPublisher(file *entry) (*Publisher, error) {
 	return &p, nil
 }
 
+// readPublishers uses every core, because the first query after a start waits
+// for all of them.
+func (t trees) readPublishers(files []*entry) ([]*Publisher, error) {
+	const chunk = 256
+	all := make([]*Publisher, len(files))
+	var g errgroup.Group
+	g.SetLimit(runtime.GOMAXPROCS(0))
+	for start := 0; start < len(files); start += chunk {
+		g.Go(func() (err error) {
+			for i := start; i < min(start+chunk, len(files)) && err == nil; i++ {
+				all[i], err = t.readPublisher(files[i])
+			}
+			return err
+		})
+	}
+	return all, g.Wait()
+}
+
 // A registry is the publishers of one tree, decoded and sorted both ways.
 type registry struct {
 	dir              *entry
@@ -133,19 +153,24 @@ func (s *State) registered() (*registry, error) {
 	s.registryMu.Lock()
 	defer s.registryMu.Unlock()
 	near := s.registry.Load()
+	if near.describes(dir) {
+		return near, nil
+	}
 	r := &registry{dir, near.byHandle.Copy(), near.byBase.Copy()}
-	var added []*Publisher
+	var files []*entry
 	err = s.diff("", near.dir, dir, func(name string, _, now *entry) error {
 		if old, ok := r.byHandle.Delete(&Publisher{Handle: Handle(strings.ReplaceAll(name, "+", "/"))}); ok {
 			r.byBase.Delete(old)
 		}
-		if now == nil {
-			return nil
+		if now != nil {
+			files = append(files, now)
 		}
-		p, err := s.readPublisher(now)
-		added = append(added, p)
-		return err
+		return nil
 	})
+	if err != nil {
+		return nil, err
+	}
+	added, err := s.readPublishers(files)
 	if err != nil {
 		return nil, err
 	}

@@ -51,11 +51,11 @@ func (a *account) checkUnseen(digest objstore.Hash) error {
 // of something that has none. A query verifies under any certificate for its key.
 func keyHash(certificate []byte) objstore.Hash {
 	der := cryptobyte.String(certificate)
-	var key cryptobyte.String
-	ok := der.ReadASN1(&der, asn1.SEQUENCE) && der.ReadASN1(&der, asn1.SEQUENCE) && der.SkipOptionalASN1(asn1.Tag(0).Constructed().ContextSpecific())
+	var signed, fields, key cryptobyte.String
+	ok := der.ReadASN1(&signed, asn1.SEQUENCE) && signed.ReadASN1(&fields, asn1.SEQUENCE) && fields.SkipOptionalASN1(asn1.Tag(0).Constructed().ContextSpecific())
 	// The key follows the serial number, algorithm, issuer, validity and subject.
 	for range 6 {
-		ok = ok && der.ReadAnyASN1Element(&key, new(asn1.Tag))
+		ok = ok && fields.ReadAnyASN1Element(&key, new(asn1.Tag))
 	}
 	if !ok {
 		key = certificate

@@ -118,7 +118,7 @@ func (s *server) followJournal() error {
 	if err != nil {
 		return err
 	}
-	s.background(index.Follow)
+	s.background(s.afterPublishers(index.Follow))
 	if s.AuditOnly {
 		return nil
 	}
@@ -133,9 +133,18 @@ func (s *server) followJournal() error {
 		Retain: s.Settings.RsyncRetain, MaxTrees: s.Settings.RsyncMaxTrees, Logger: s.Log, OnUpdate: s.Metrics.Tree,
 	})
 	if err == nil {
-		s.background(trees.Run)
+		s.background(s.afterPublishers(trees.Run))
 	}
 	return err
+}
+
+// afterPublishers holds work back until the publishers are in memory, which is
+// what the first query after a start waits for.
+func (s *server) afterPublishers(work func(context.Context)) func(context.Context) {
+	return func(ctx context.Context) {
+		_, _ = s.Journal.Head().Publishers() // a query reports the error
+		work(ctx)
+	}
 }
 
 // endpoints returns what each listener serves.

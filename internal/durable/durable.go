@@ -52,7 +52,7 @@ func (f *File) Name() string { return f.f.Name() }
 
 // writeBackStep bounds the dirty pages of one file. Without it, the fsync of a
 // snapshot would queue hundreds of megabytes ahead of a commit's fsync.
-const writeBackStep = 2 << 20
+const writeBackStep = 512 << 10
 
 // Write appends p.
 func (f *File) Write(p []byte) (n int, err error) {
@@ -62,6 +62,7 @@ func (f *File) Write(p []byte) (n int, err error) {
 	})
 	f.written += int64(n)
 	if err == nil && f.written-f.flushed >= writeBackStep {
+		giveWay()
 		err = writeBack(f.f, f.flushed, f.written)
 		f.flushed = f.written
 	}
@@ -81,7 +82,9 @@ func (f *File) WriteAt(p []byte, off int64) (n int, err error) {
 func (f *File) ReadAt(p []byte, off int64) (int, error) { return f.f.ReadAt(p, off) }
 
 // Sync puts the file's bytes, but not its name, on disk.
-func (f *File) Sync() error { return do(Op{Kind: OpSync, Path: f.Name()}, f.f.Sync) }
+func (f *File) Sync() error {
+	return do(Op{Kind: OpSync, Path: f.Name()}, func() error { return syncFile(f.f) })
+}
 
 // Close closes the file without syncing it.
 func (f *File) Close() error { return f.f.Close() }
@@ -161,7 +164,7 @@ func Symlink(target, path string) error {
 
 // Remove removes a file or an empty directory.
 func Remove(path string) error {
-	return do(Op{Kind: OpRemove, Path: path}, func() error { return os.Remove(path) })
+	return do(Op{Kind: OpRemove, Path: path}, func() error { return removeGently(path) })
 }
 
 // RemoveAll removes path and everything below it.
@@ -189,7 +192,7 @@ func SetTime(path string, t time.Time) error {
 
 // SyncDir puts the names in dir on disk.
 func SyncDir(dir string) error {
-	return do(Op{Kind: OpSyncDir, Path: dir}, func() error { return withFile(dir, (*os.File).Sync) })
+	return do(Op{Kind: OpSyncDir, Path: dir}, func() error { return withFile(dir, syncFile) })
 }
 
 // SyncAll puts everything on dir's file system on disk. For a tree of many

@@ -25,6 +25,10 @@ var dirTime = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
 // For more it is quicker to sync the file system, with all that others wrote.
 const maxSingleSyncs = 64
 
+// syncEvery spreads the sync of a whole new tree over its making, so that no
+// commit waits behind all of it.
+const syncEvery = 4096
+
 func tempName() string { return durable.TempPrefix + rand.Text() }
 
 // moduleOf returns the base of the rsync module that base lies in.
@@ -88,6 +92,11 @@ func (b *builder) each(ctx context.Context, visit func(name string, d journal.Di
 		}
 		if n++; n%32 == 0 {
 			runtime.Gosched()
+		}
+		if n%syncEvery == 0 {
+			if err := durable.SyncAll(b.dir); err != nil {
+				return err
+			}
 		}
 	}
 	return nil

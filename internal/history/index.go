@@ -23,8 +23,10 @@ const (
 	termsBucket = "terms1" // another layout takes another name, and so starts empty
 	stampBucket = "stamp"
 	segmentSize = 1 << 14
-	// maxPending bounds the index's memory, and the size of a transaction.
-	maxPending = 1 << 17
+	// maxPending bounds the postings in memory, and maxKeysAtOnce the pages that
+	// a transaction holds there.
+	maxPending    = 1 << 17
+	maxKeysAtOnce = 4096
 )
 
 var stampKey = []byte("commit")
@@ -112,10 +114,14 @@ func (x *index) save() error {
 		return cmp.Or(cmp.Compare(a.sequence, b.sequence), cmp.Compare(a.change, b.change))
 	})
 	sorted = slices.Compact(sorted)
-	err := x.db.Update(func(tx *bolt.Tx) error {
+	// The stamp goes with the last part. Adding a posting twice does no harm.
+	part := func(tx *bolt.Tx) error {
 		terms := tx.Bucket([]byte(termsBucket))
 		terms.FillPercent = 0.9
-		for len(sorted) > 0 {
+		for keys := 0; len(sorted) > 0; keys++ {
+			if keys == maxKeysAtOnce {
+				return nil
+			}
 			first, n := &sorted[0], 1
 			for n < len(sorted) && sorted[n].term == first.term && sorted[n].sequence/segmentSize == first.sequence/segmentSize {
 				n++
@@ -127,11 +133,13 @@ func (x *index) save() error {
 		}
 		value := append(binary.BigEndian.AppendUint64(nil, x.reached.sequence), x.reached.commit[:]...)
 		return tx.Bucket([]byte(stampBucket)).Put(stampKey, value)
-	})
-	if err != nil {
-		return fmt.Errorf("saving the history index: %w", err)
 	}
-	x.db.Forget()
+	for done := false; !done; done = len(sorted) == 0 {
+		if err := x.db.Update(part); err != nil {
+			return fmt.Errorf("saving the history index: %w", err)
+		}
+		x.db.Forget()
+	}
 	x.pending, x.saved = nil, x.reached
 	return nil
 }

@@ -21,6 +21,8 @@ type Set struct {
 
 	queries, limits, flags, fetches    *prometheus.CounterVec
 	latency, lag, serialTime, treeTime prometheus.Histogram
+	// Polls are most requests, so their series are looked up only once.
+	polled, unchanged prometheus.Counter
 }
 
 // New returns a set with nothing counted.
@@ -52,6 +54,7 @@ func New() *Set {
 	for _, file := range []string{"notification", "snapshot", "delta"} {
 		s.fetches.WithLabelValues(file, "200")
 	}
+	s.polled, s.unchanged = s.fetches.WithLabelValues("notification", "200"), s.fetches.WithLabelValues("notification", "304")
 	return s
 }
 
@@ -87,7 +90,14 @@ func (s *Set) Limit(flag string) { s.limits.WithLabelValues(flag).Inc() }
 
 // Fetch counts an RRDP request.
 func (s *Set) Fetch(file string, status int) {
-	s.fetches.WithLabelValues(file, strconv.Itoa(status)).Inc()
+	switch {
+	case file == "notification" && status == http.StatusOK:
+		s.polled.Inc()
+	case file == "notification" && status == http.StatusNotModified:
+		s.unchanged.Inc()
+	default:
+		s.fetches.WithLabelValues(file, strconv.Itoa(status)).Inc()
+	}
 }
 
 // Serial counts a new serial.

@@ -138,6 +138,7 @@ func (s *server) httpServer(handler http.Handler) *http.Server {
 		// Any stranger can cause these, with a bad handshake.
 		ErrorLog: slog.NewLogLogger(sparingly(s.Log).Handler(), slog.LevelInfo),
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
+			ctx = withSocket(ctx, c)
 			n := open.Add(1)
 			if n <= limit {
 				return ctx

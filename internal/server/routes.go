@@ -16,6 +16,7 @@ import (
 
 	"example.org/pubgit/internal/githttp"
 	"example.org/pubgit/internal/history"
+	"example.org/pubgit/internal/rrdpxml"
 	"example.org/pubgit/internal/web"
 	"example.org/pubgit/publish"
 )
@@ -43,6 +44,9 @@ func (s *server) publicHandler(queries http.Handler, withRRDP bool) http.Handler
 		case queries != nil && strings.HasPrefix(path, servicePath) && strings.HasPrefix(path[len(servicePath):], publish.PathPrefix):
 			prefixed.ServeHTTP(w, r)
 		case withRRDP && strings.HasPrefix(path, rrdpPath):
+			if path[len(rrdpPath):] == rrdpxml.NotificationPath {
+				defer cork(w, r)()
+			}
 			files.ServeHTTP(w, r)
 		case s.Fallback != nil:
 			s.Fallback.ServeHTTP(w, r)

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net/http"
 	"net/url"
-	"os"
 	"os/exec"
 	"regexp"
 	"strings"
@@ -24,22 +23,44 @@ import (
 // Signing a million queries would take longer than all the rest, so they go
 // straight into the journal, with real objects and a stand-in for the message.
 func (b *bench) aged(commits int) *server {
-	s := b.serverAt(fmt.Sprint("aged-", commits), false)
-	return b.saved(s, func() {
-		b.newPubgit(fmt.Sprint("aged-", commits))
+	name := fmt.Sprint("aged-", commits)
+	s := b.serverAt(name, false)
+	if node.Dir(s.dir).Check() != nil {
+		b.newPubgit(name)
 		s.up(time.Hour).load(smallPublishers)
 		s.down()
-		s.age(commits)
-		s.up(0).awaitIndexes()
-	})
+	}
+	s.age(commits)
+	s.up(0).awaitIndexes()
+	s.down()
+	return s
+}
+
+// recall reads the publishers' state back, so that a history can be carried on.
+func recall(head *journal.State) []*point {
+	points := newPoints(smallPublishers)
+	for _, p := range points {
+		p.first(roasEach)
+		hash := func(name string) objstore.Hash {
+			o, _, err := head.Lookup(journal.URI(rsyncBase + p.Handle + "/" + name))
+			check(err)
+			return objstore.Sum(must(o.Bytes()))
+		}
+		for i := range p.Files {
+			p.Files[i].Hash = hash(p.Files[i].Name)
+		}
+		p.Manifest, p.Number = hash(p.issuer().ManifestName()), head.Commit().Sequence
+	}
+	return points
 }
 
 func (s *server) age(commits int) {
 	n := must(node.Open(s.ctx, node.Dir(s.dir), settings.Default(), slog.New(slog.DiscardHandler)))
 	defer func() { check(n.Close()) }()
+	s.points = recall(n.Journal.Head())
 	writer := must(n.RRDP())
 	// Either history has enough serials to fill a page.
-	perSerial := min(commits/100, 500)
+	perSerial := min(commits/100, 2000)
 	for round := 0; int(n.Journal.Head().Commit().Sequence) < commits; round++ {
 		workers := min(perSerial, len(s.points))
 		parallel(workers, workers, func(i int) {
@@ -48,7 +69,7 @@ func (s *server) age(commits int) {
 			}
 		})
 		check(writer.Update(s.ctx))
-		if round%200 == 199 {
+		if round%50 == 49 {
 			log.Printf("%d of %d commits made", n.Journal.Head().Commit().Sequence, commits)
 		}
 	}
@@ -112,12 +133,7 @@ var payloadText = regexp.MustCompile(`(?s)AS(\d+).*?(\d+\.\d+\.\d+\.0/24)`)
 func (b *bench) history() {
 	long, short := b.aged(b.Commits), b.aged(1000).clone("short")
 	defer short.remove()
-	// The long history is too large to copy, so it grows a little with each run.
-	check(os.Remove(long.dir + ".json"))
-	defer func() {
-		long.down()
-		check(os.WriteFile(long.dir+".json", must(json.Marshal(long.points)), 0o600))
-	}()
+	defer long.down() // it is too large to copy, so it grows a little with each run
 	after := fmt.Sprintf("after %d commits", b.Commits)
 	b.againstShort(long.up(time.Hour), short.up(time.Hour), after)
 

@@ -82,3 +82,14 @@ func replaceJSON(document, value []byte, path ...string) []byte {
 	fields[path[0]] = replaceJSON(fields[path[0]], value, path[1:]...)
 	return must(json.Marshal(fields))
 }
+
+// saved makes a data directory once, and keeps it with its publishers' state.
+func (b *bench) saved(s *server, build func()) *server {
+	if !readJSON(s.dir+".json", &s.points) {
+		s.remove()
+		build()
+		s.down()
+		check(os.WriteFile(s.dir+".json", must(json.Marshal(s.points)), 0o600))
+	}
+	return s
+}

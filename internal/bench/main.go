@@ -27,6 +27,7 @@ type bench struct {
 	Only       []string `enum:"registry,wide,history,tenfold,prepare" default:"registry,wide,history,tenfold" help:"Parts to run: registry, wide, history, tenfold; or prepare, which only makes what a later run reuses."`
 	Krill      bool     `default:"true" negatable:"" help:"Compare with Krill."`
 	Publishers int      `default:"10000" help:"Publishers in the registry workload, with 25 objects each."`
+	Times      int      `default:"10" help:"How many times the registry the part tenfold loads. Each takes 6 GB."`
 	Commits    int      `default:"1000000" help:"Commits in the long history."`
 
 	ctx     context.Context

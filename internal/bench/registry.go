@@ -51,7 +51,7 @@ func (b *bench) registry() {
 	busy := percentile(s.paced(30*time.Second), 0.99)
 	s.settle(s.process)
 	s.stampede()
-	s.up(time.Hour)
+	s.up(time.Hour).cli("status") // which reads everything, so that idle is also warm
 	b.compare("99th percentile at 100 queries a second, with snapshots back to back and compaction", busy, "idle median", median(s.paced(10*time.Second)), 10)
 	s.up(0).againstNginx()
 	s.down()
@@ -152,11 +152,11 @@ func (b *bench) tenfold() {
 	if !slices.Contains(b.Only, "registry") {
 		one = measure(b.Publishers)
 	}
-	ten := measure(10 * b.Publishers)
-	b.compare("Ten times registry: loading", ten.load, "registry", one.load, 10)
-	b.compare("Ten times registry: median latency", ten.latency, "registry", one.latency, 10)
-	b.compare("Ten times registry: commit to notification", ten.rrdp, "registry", one.rrdp, 10)
-	b.compare("Ten times registry: notification to rsync tree", ten.rsync, "registry", one.rsync, 10)
-	b.compare("Ten times registry: restart", ten.restart, "registry", one.restart, 10)
-	b.add(row{measure: "Ten times registry: peak memory", ours: megabytes(ten.memory), against: "registry " + megabytes(one.memory), ratio: float64(ten.memory) / float64(one.memory), target: 10})
+	many, name, times := measure(b.Times*b.Publishers), fmt.Sprintf("%d times registry: ", b.Times), float64(b.Times)
+	b.compare(name+"loading", many.load, "registry", one.load, times)
+	b.compare(name+"median latency", many.latency, "registry", one.latency, times)
+	b.compare(name+"commit to notification", many.rrdp, "registry", one.rrdp, times)
+	b.compare(name+"notification to rsync tree", many.rsync, "registry", one.rsync, times)
+	b.compare(name+"restart", many.restart, "registry", one.restart, times)
+	b.add(row{measure: name + "peak memory", ours: megabytes(many.memory), against: "registry " + megabytes(one.memory), ratio: float64(many.memory) / float64(one.memory), target: times})
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"bytes"
 	"encoding/base64"
-	"encoding/json"
 	"fmt"
 	"io"
 	"log"
@@ -155,17 +154,6 @@ func (b *bench) loadedPubgit(name string, publishers int) (*server, time.Duratio
 	s.load(publishers)
 	took := time.Since(start)
 	return s.up(0).up(practice), took
-}
-
-// saved makes a data directory once, and keeps it with its publishers' state.
-func (b *bench) saved(s *server, build func()) *server {
-	if !readJSON(s.dir+".json", &s.points) {
-		s.remove()
-		build()
-		s.down()
-		check(os.WriteFile(s.dir+".json", must(json.Marshal(s.points)), 0o600))
-	}
-	return s
 }
 
 // clone returns a stopped copy, so that the original can be used again.

@@ -14,7 +14,7 @@ import (
 )
 
 func TestSync(t *testing.T) {
-	c := newServer(t).add("alice/bob")
+	c := newServer(t).add("aspen/bay")
 	client := c.client()
 	type files = map[string][]byte
 	first := files{"a": object("1"), "d/b": object("2"), c.base + "c": object("3")}
@@ -41,7 +41,7 @@ func TestSync(t *testing.T) {
 }
 
 func TestClientErrors(t *testing.T) {
-	c := newServer(t, func(l *publish.Limits) { l.MaxRequestBytes = 100_000 }).add("alice")
+	c := newServer(t, func(l *publish.Limits) { l.MaxRequestBytes = 100_000 }).add("aspen")
 	err := c.client().Publish(t.Context(),
 		publish.Change{URI: c.base + "a", Content: object("1")},
 		publish.Change{URI: c.base + "b", Withdraw: true, OldHash: objstore.Sum(nil)})
@@ -55,7 +55,7 @@ func TestClientErrors(t *testing.T) {
 }
 
 func TestClientDistrustsReplies(t *testing.T) {
-	c := newServer(t).add("alice")
+	c := newServer(t).add("aspen")
 	replies := make(chan []byte, 1)
 	fake := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(<-replies) }))
 	defer fake.Close()

@@ -25,7 +25,7 @@ func Example() {
 		return identity, must(cms.NewSigner(identity, must(cms.GenerateKey()), cms.SignerOptions{}))
 	}
 	repository, repositorySigner := newParty()
-	alice, aliceSigner := newParty()
+	aspen, aliceSigner := newParty()
 
 	// The server's side.
 	dir := must(os.MkdirTemp("", "example"))
@@ -37,18 +37,18 @@ func Example() {
 	config := journal.Config{RsyncBase: "rsync://rpki.example/repo/", Certificate: repository.Certificate.Raw}
 	j := must(journal.Create(ctx, filepath.Join(dir, "journal.git"), config, "operator", journal.Options{Key: key}))
 	defer j.Close()
-	publisher := journal.Publisher{Handle: "alice", Base: "rsync://rpki.example/repo/alice/", Certificate: alice.Certificate.Raw}
+	publisher := journal.Publisher{Handle: "aspen", Base: "rsync://rpki.example/repo/aspen/", Certificate: aspen.Certificate.Raw}
 	must(j.AddPublisher(ctx, publisher, journal.AdoptMoved, journal.Attribution{Operator: "operator"}))
 	server := httptest.NewServer(must(publish.NewHandler(j, repositorySigner, publish.HandlerOptions{})))
 	defer server.Close()
 
 	// The publisher's side, which would use setup.ParseRepositoryResponse.
 	client := publish.NewClient(aliceSigner, &setup.RepositoryResponse{
-		ServiceURI: server.URL + publish.PathPrefix + "alice", Base: string(publisher.Base), Anchor: repository.Certificate,
+		ServiceURI: server.URL + publish.PathPrefix + "aspen", Base: string(publisher.Base), Anchor: repository.Certificate,
 	}, publish.ClientOptions{})
 	must(client.Sync(ctx, map[string][]byte{"route.roa": bytes.Repeat([]byte("x"), 500)}))
 	for _, object := range must(client.List(ctx)) {
 		fmt.Println(object.URI)
 	}
-	// Output: rsync://rpki.example/repo/alice/route.roa
+	// Output: rsync://rpki.example/repo/aspen/route.roa
 }

@@ -33,7 +33,7 @@ func (c *ca) has(want map[string]string) {
 }
 
 func TestPDUsApplyInOrderAndAllOrNone(t *testing.T) {
-	c := newServer(t).add("alice")
+	c := newServer(t).add("aspen")
 	c.has(nil)
 	signed := c.sign(4,
 		c.put("a", "", object("1")), c.put("a", strings.ToUpper(hashOf("1")), object("2")),
@@ -41,7 +41,7 @@ func TestPDUsApplyInOrderAndAllOrNone(t *testing.T) {
 		strings.Replace(c.put("d/c", "", object("4")), `tag="d/c"`, "", 1))
 	c.post(signed).succeeds()
 	o := c.last.Load()
-	if !o.Authentic || o.Publisher != "alice" || o.PDUs != 5 || o.Code != "" || o.Commit.ID != c.Head().Commit().ID || o.Bytes != int64(len(signed)) {
+	if !o.Authentic || o.Publisher != "aspen" || o.PDUs != 5 || o.Code != "" || o.Commit.ID != c.Head().Commit().ID || o.Bytes != int64(len(signed)) {
 		t.Errorf("observed %+v", o)
 	}
 	if !bytes.Equal(must(c.Head().Query()), signed) {
@@ -71,7 +71,7 @@ func TestErrorCodes(t *testing.T) {
 		}
 	}
 	s.newHandler()
-	c := s.add("alice")
+	c := s.add("aspen")
 	answers := []*answer{c.send(c.put("a", "", object("1")), c.put("d/b", "", object("2"))).succeeds()}
 	if flags := s.last.Load().Commit.Flags; len(flags) != 1 {
 		t.Errorf("observed the flags %v", flags)
@@ -90,8 +90,8 @@ func TestErrorCodes(t *testing.T) {
 		{c.withdraw("n", hashOf("1")), "n", publish.NoObjectPresent, c.base + "n", true},
 		{c.put("a", hashOf("x"), object("x")), "a", publish.NoObjectMatchingHash, hashOf("1"), true},
 		{c.withdraw("a", "01a97a70ac477f06"), "a", publish.NoObjectMatchingHash, hashOf("1"), true},
-		{strings.Replace(c.put("n", "", object("x")), "alice", "alice2", 1), "n", publish.PermissionFailure, "not below its base", true},
-		{c.put("../bob/n", "", object("x")), "../bob/n", publish.PermissionFailure, "dot", true},
+		{strings.Replace(c.put("n", "", object("x")), "aspen", "alice2", 1), "n", publish.PermissionFailure, "not below its base", true},
+		{c.put("../bay/n", "", object("x")), "../bay/n", publish.PermissionFailure, "dot", true},
 		{c.put(".git/n", "", object("x")), ".git/n", publish.PermissionFailure, "dot", true},
 		{c.put("é &lt;", "", object("x")), "é <", publish.PermissionFailure, "unacceptable URI", true},
 		{c.put("%zz", "", object("x")), "%zz", publish.PermissionFailure, "unacceptable URI", false},
@@ -143,7 +143,7 @@ func checkWithPeers(t *testing.T, schema string, answers []*answer) {
 }
 
 func TestVersion3(t *testing.T) {
-	c := newServer(t).add("alice")
+	c := newServer(t).add("aspen")
 	var answers []*answer
 	expect := func(signed []byte, want ...string) {
 		t.Helper()
@@ -171,7 +171,7 @@ func TestVersion3(t *testing.T) {
 }
 
 func TestNoQueryIsAcceptedTwice(t *testing.T) {
-	c := newServer(t).add("alice")
+	c := newServer(t).add("aspen")
 	create := c.sign(4, c.put("a", "", object("1")))
 	c.post(create).succeeds()
 	c.send(c.withdraw("a", hashOf("1"))).succeeds()
@@ -196,7 +196,7 @@ func TestNoQueryIsAcceptedTwice(t *testing.T) {
 }
 
 func TestConcurrentCopiesOfAQuery(t *testing.T) {
-	c := newServer(t).add("alice")
+	c := newServer(t).add("aspen")
 	before := c.Head().Commit().Sequence
 	// It leaves things as they were, so only replay protection stops a copy.
 	signed := c.sign(4, c.put("a", "", object("1")), c.withdraw("a", hashOf("1")))
@@ -211,11 +211,11 @@ func TestConcurrentCopiesOfAQuery(t *testing.T) {
 
 func TestNestedBases(t *testing.T) {
 	s := newServer(t)
-	parent, child := s.add("alice"), s.add("alice/bob")
+	parent, child := s.add("aspen"), s.add("aspen/bay")
 	parent.send(parent.put("a", "", object("1")), parent.put("bobby/a", "", object("2"))).succeeds()
 	child.send(child.put("b", "", object("3"))).succeeds()
-	parent.send(parent.put("bob/n", "", object("4"))).refused(publish.PermissionFailure, "publisher alice/bob")
-	parent.send(parent.withdraw("bob/b", hashOf("3"))).refused(publish.PermissionFailure, "publisher alice/bob")
+	parent.send(parent.put("bay/n", "", object("4"))).refused(publish.PermissionFailure, "publisher aspen/bay")
+	parent.send(parent.withdraw("bay/b", hashOf("3"))).refused(publish.PermissionFailure, "publisher aspen/bay")
 	child.send(parent.withdraw("a", hashOf("1"))).refused(publish.PermissionFailure, "not below its base")
 	child.post(parent.sign(4, "<list/>")).refused(publish.BadCMSSignature, "not certified")
 	parent.has(map[string]string{"a": hashOf("1"), "bobby/a": hashOf("2")})
@@ -223,27 +223,27 @@ func TestNestedBases(t *testing.T) {
 }
 
 func TestFrozenPublisherCanOnlyList(t *testing.T) {
-	c := newServer(t).add("alice")
+	c := newServer(t).add("aspen")
 	c.send(c.put("a", "", object("1"))).succeeds()
-	must(c.Freeze(t.Context(), journal.Attribution{Operator: "tester", Reason: "wiped <all>"}, "alice"))
+	must(c.Freeze(t.Context(), journal.Attribution{Operator: "tester", Reason: "wiped <all>"}, "aspen"))
 	c.send(c.withdraw("a", hashOf("1"))).refused(publish.PermissionFailure, "wiped %3Call%3E")
 	c.has(map[string]string{"a": hashOf("1")})
 }
 
 func TestRefusalsOverHTTP(t *testing.T) {
-	c := newServer(t).add("alice")
+	c := newServer(t).add("aspen")
 	signed := c.sign(4, "<list/>")
 	for _, body := range [][]byte{nil, []byte("<msg/>"), signed[:len(signed)-1], identities()[0].Certificate.Raw} {
 		c.post(body).fails(http.StatusBadRequest, "not a CMS signed message")
 	}
-	response, err := http.Get(c.url + "/rfc8181/alice/")
+	response, err := http.Get(c.url + "/rfc8181/aspen/")
 	if err != nil {
 		t.Fatal(err)
 	}
 	if response.Body.Close(); response.StatusCode != http.StatusMethodNotAllowed || response.Header.Get("Allow") != http.MethodPost {
 		t.Errorf("GET: %+v", response)
 	}
-	for _, c.handle = range []string{"", "a.b", "alice//"} {
+	for _, c.handle = range []string{"", "a.b", "aspen//"} {
 		c.post(signed).fails(http.StatusNotFound, "/rfc8181/HANDLE")
 	}
 	c.handle = "nobody"
@@ -255,7 +255,7 @@ func TestRefusalsOverHTTP(t *testing.T) {
 }
 
 func TestFailingJournal(t *testing.T) {
-	c := newServer(t).add("alice")
+	c := newServer(t).add("aspen")
 	stop := durable.Intercept(c.Dir, func(op durable.Op, perform func() error) error {
 		if op.Kind == durable.OpWrite {
 			return &os.PathError{Op: "write", Path: op.Path, Err: syscall.ENOSPC}
@@ -298,7 +298,7 @@ func TestStaleCRLNeedsTheOperatorsLeave(t *testing.T) {
 
 func TestQueriesFromOtherImplementations(t *testing.T) {
 	s := newServer(t)
-	c := s.add("alice", func(p *journal.Publisher) { p.Base = journaltest.Base + "Alice/" })
+	c := s.add("aspen", func(p *journal.Publisher) { p.Base = journaltest.Base + "Alice/" })
 	send := func(name string) *answer {
 		query := testenv.ReadShared(t, "samples/xml/"+name+".xml")
 		query = []byte(strings.NewReplacer("rsync://wombat.example/Alice/", c.base, "rsync://host/path/", c.base).Replace(string(query)))

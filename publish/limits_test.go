@@ -25,7 +25,7 @@ func TestEachLimitIsNamed(t *testing.T) {
 		l.MaxRequestBytes, l.MaxPDUs, l.MinObjectBytes, l.MaxObjectBytes = 100_000, 3, 0, 200
 		l.MaxPublisherObjects, l.MaxPublisherBytes = 2, 300
 	})
-	c := s.add("alice")
+	c := s.add("aspen")
 	named := func(flag string) string {
 		t.Helper()
 		if got := s.last.Load().Limit; got != flag {
@@ -45,7 +45,7 @@ func TestEachLimitIsNamed(t *testing.T) {
 	c.send(put("a", 200), put("b", 101)).refused(publish.OtherError, named("max-publisher-bytes"))
 	c.send(put("a", 200), put("b", 100)).succeeds()
 
-	c = s.add("bob", func(p *journal.Publisher) { p.MaxObjects, p.MaxBytes = 3, 400 })
+	c = s.add("bay", func(p *journal.Publisher) { p.MaxObjects, p.MaxBytes = 3, 400 })
 	c.send(put("a", 200), put("b", 200), put("c", 0)).succeeds()
 }
 
@@ -59,36 +59,36 @@ func TestUnworkableLimitsAreRefused(t *testing.T) {
 
 func TestOnlyThePublisherCanUseUpItsRate(t *testing.T) {
 	s := newServer(t, func(l *publish.Limits) { l.PublisherRate, l.PublisherBurst = 1, 4 })
-	alice, bob := s.add("alice"), s.add("bob", func(p *journal.Publisher) { p.Burst = 6 })
+	aspen, bay := s.add("aspen"), s.add("bay", func(p *journal.Publisher) { p.Burst = 6 })
 	change := func(c *ca, i int) []byte { return c.sign(4, c.put(fmt.Sprint(i), "", object("x"))) }
-	old := change(alice, 0)
-	alice.post(old).succeeds()
+	old := change(aspen, 0)
+	aspen.post(old).succeeds()
 	s.wait(time.Second)
 
-	public, overheard := change(alice, 1), alice.sign(4, "<list/>")
-	alice.post(public).succeeds()
+	public, overheard := change(aspen, 1), aspen.sign(4, "<list/>")
+	aspen.post(public).succeeds()
 	for range 10 {
-		alice.post(old).refused(publish.BadCMSSignature, "replayed")
-		alice.post(public).refused(publish.BadCMSSignature, "replayed")
-		alice.post(overheard)
-		alice.post(change(bob, 0)).refused(publish.BadCMSSignature, "not certified")
-		alice.post([]byte("junk")).fails(http.StatusBadRequest, "")
+		aspen.post(old).refused(publish.BadCMSSignature, "replayed")
+		aspen.post(public).refused(publish.BadCMSSignature, "replayed")
+		aspen.post(overheard)
+		aspen.post(change(bay, 0)).refused(publish.BadCMSSignature, "not certified")
+		aspen.post([]byte("junk")).fails(http.StatusBadRequest, "")
 	}
-	alice.post(overheard).refused(publish.OtherError, "--publisher-rate")
-	alice.post(change(alice, 2)).succeeds()
-	alice.post(change(alice, 3)).succeeds()
-	alice.post(change(alice, 4)).refused(publish.OtherError, "1 a second, after a --publisher-burst of 4 (the server's --publisher-rate)")
+	aspen.post(overheard).refused(publish.OtherError, "--publisher-rate")
+	aspen.post(change(aspen, 2)).succeeds()
+	aspen.post(change(aspen, 3)).succeeds()
+	aspen.post(change(aspen, 4)).refused(publish.OtherError, "1 a second, after a --publisher-burst of 4 (the server's --publisher-rate)")
 
 	for i := range 6 {
-		bob.post(change(bob, i)).succeeds()
+		bay.post(change(bay, i)).succeeds()
 	}
-	bob.post(change(bob, 6)).refused(publish.OtherError, "--publisher-burst of 6")
+	bay.post(change(bay, 6)).refused(publish.OtherError, "--publisher-burst of 6")
 	s.wait(time.Second)
-	alice.post(change(alice, 4)).succeeds()
+	aspen.post(change(aspen, 4)).succeeds()
 }
 
 func TestLargeBodiesAreSpooled(t *testing.T) {
-	c := newServer(t, func(l *publish.Limits) { l.MaxMemoryInFlight, l.MaxSpoolBytes = 1<<20, 2<<20 }).add("alice")
+	c := newServer(t, func(l *publish.Limits) { l.MaxMemoryInFlight, l.MaxSpoolBytes = 1<<20, 2<<20 }).add("aspen")
 	// Together they are more than either limit, so each must give back what it took.
 	for i := range 6 {
 		signed := c.sign(4, c.put(fmt.Sprint(i), "", bytes.Repeat([]byte{byte(i)}, 500_000)))
@@ -162,7 +162,7 @@ func (s stalled) trickle(size int) {
 }
 
 func TestSlowAndOversizedRequests(t *testing.T) {
-	c := newServer(t, func(l *publish.Limits) { l.BodyTimeout = 300 * time.Millisecond }).add("alice")
+	c := newServer(t, func(l *publish.Limits) { l.BodyTimeout = 300 * time.Millisecond }).add("aspen")
 	c.stall(1<<30, 0).answer(t).fails(http.StatusRequestEntityTooLarge, "--max-request-bytes")
 	c.stall(1000, 10).answer(t).fails(http.StatusRequestTimeout, "--body-timeout")
 	slow := c.stall(100<<20, 10)
@@ -171,7 +171,7 @@ func TestSlowAndOversizedRequests(t *testing.T) {
 }
 
 func TestStrangersCannotKeepOrdinaryQueriesOut(t *testing.T) {
-	c := newServer(t, func(l *publish.Limits) { l.MaxMemoryInFlight, l.MaxSpoolBytes = 1<<20, 200_000 }).add("alice")
+	c := newServer(t, func(l *publish.Limits) { l.MaxMemoryInFlight, l.MaxSpoolBytes = 1<<20, 200_000 }).add("aspen")
 	for size := 64 << 10; size > 100; size /= 2 { // all the memory for unverified bodies
 		c.stall(size, 1)
 		c.stall(size, 1)
@@ -189,7 +189,7 @@ func TestStrangersCannotKeepOrdinaryQueriesOut(t *testing.T) {
 func TestALingeringUploadMakesRoom(t *testing.T) {
 	c := newServer(t, func(l *publish.Limits) {
 		l.MaxMemoryInFlight, l.MaxSpoolBytes, l.BodyTimeout, l.MinBodyRate = 1<<20, 200_000, 2*time.Second, 1
-	}).add("alice")
+	}).add("aspen")
 	hog := c.stall(100<<20, 180_000+64<<10)
 	go hog.trickle(1)
 	signed := c.sign(4, c.put("a", "", make([]byte, 150_000)))

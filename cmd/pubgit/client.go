@@ -25,10 +25,10 @@ type clientCmd struct {
 func (*clientCmd) Help() string {
 	return `Examples:
 
-    pubgit client init --data alice --handle alice > request.xml
+    pubgit client init --data north --handle north > request.xml
     pubgit publisher add --data server request.xml > response.xml
-    pubgit client configure --data alice response.xml
-    pubgit client sync --data alice ./objects --watch`
+    pubgit client configure --data north response.xml
+    pubgit client sync --data north ./objects --watch`
 }
 
 func openClientHome(e *env) (*client.Home, error) {

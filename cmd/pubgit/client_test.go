@@ -41,9 +41,9 @@ func TestClientTalksToAServer(t *testing.T) {
 	printed, _, _ := strings.Cut(pubgit(nil, "init"), "Give this")
 	request, err := setup.ParsePublisherRequest([]byte(printed))
 	check(err)
-	const base = journaltest.Base + "alice/"
+	const base = journaltest.Base + "aspen/"
 	repo := journaltest.New(t)
-	_, err = repo.AddPublisher(t.Context(), journal.Publisher{Handle: "alice", Base: base, Certificate: request.Anchor.Raw}, journal.AdoptMoved, journaltest.Operator)
+	_, err = repo.AddPublisher(t.Context(), journal.Publisher{Handle: "aspen", Base: base, Certificate: request.Anchor.Raw}, journal.AdoptMoved, journaltest.Operator)
 	anchorKey, err1 := cms.GenerateKey()
 	eeKey, err2 := cms.GenerateKey()
 	check(err, err1, err2)
@@ -55,7 +55,7 @@ func TestClientTalksToAServer(t *testing.T) {
 	check(err)
 	server := httptest.NewServer(handler)
 	defer server.Close()
-	response, err := (&setup.RepositoryResponse{Base: string(base), ServiceURI: server.URL + "/rfc8181/alice", Anchor: identity.Certificate}).Marshal()
+	response, err := (&setup.RepositoryResponse{Base: string(base), ServiceURI: server.URL + "/rfc8181/aspen", Anchor: identity.Certificate}).Marshal()
 	check(err)
 	pubgit(response, "configure", "-")
 

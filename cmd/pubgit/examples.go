@@ -44,19 +44,19 @@ func (*publisherRemoveCmd) Help() string {
 }
 
 func (*clientInitCmd) Help() string {
-	return examples("pubgit client init --data alice --handle alice > request.xml")
+	return examples("pubgit client init --data north --handle north > request.xml")
 }
 
 func (*clientConfigureCmd) Help() string {
-	return examples("pubgit client configure --data alice response.xml")
+	return examples("pubgit client configure --data north response.xml")
 }
 
 func (*clientListCmd) Help() string {
-	return examples("pubgit client list --data alice")
+	return examples("pubgit client list --data north")
 }
 
 func (*clientSyncCmd) Help() string {
-	return examples("pubgit client sync --data alice ./objects --dry-run", "pubgit client sync --data alice ./objects --watch")
+	return examples("pubgit client sync --data north ./objects --dry-run", "pubgit client sync --data north ./objects --watch")
 }
 
 func (*storeMoveCmd) Help() string { return new(storeCmd).Help() }

@@ -30,7 +30,7 @@ Examples:
 
     pubgit verify --data /var/lib/pubgit
     git clone http://127.0.0.1:8182/journal.git && pubgit verify --repo journal
-    pubgit verify --repo journal --pin-publisher alice=publisher_request.xml`
+    pubgit verify --repo journal --pin-publisher north=publisher_request.xml`
 }
 
 func (c *verifyCommand) pins(e *env) (pins verify.Pins, err error) {

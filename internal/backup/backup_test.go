@@ -47,9 +47,9 @@ func newSource(t testing.TB) *source {
 	s := &source{r, node.Dir(r.Dir), t}
 	keys := &node.Keys{Journal: r.Options.Key, Anchor: democa.Key(0), Reply: democa.Key(1)}
 	check(t, errors.Join(keys.Save(s.dir.Keys()), os.WriteFile(settings.Path(r.Dir), []byte(someSettings), 0o644)))
-	r.Add("alice")
-	r.Publish("alice", map[string][]byte{"a.roa": []byte("first"), "b.roa": []byte("stays")})
-	r.Publish("alice", map[string][]byte{"a.roa": []byte("second")})
+	r.Add("aspen")
+	r.Publish("aspen", map[string][]byte{"a.roa": []byte("first"), "b.roa": []byte("stays")})
+	r.Publish("aspen", map[string][]byte{"a.roa": []byte("second")})
 	check(t, pubgittest.Must(rrdp.Open(r.Journal, s.dir.RRDP(), rrdp.Options{Logger: r.Options.Logger}))(t).Update(t.Context()))
 	return s
 }
@@ -115,7 +115,7 @@ func TestRoundTrip(t *testing.T) {
 func TestStockToolsReadIt(t *testing.T) {
 	s := newSource(t)
 	cmd := exec.Command("sh", "-ec", `tar -x; cd pubgit-backup; sha256sum --check --quiet SHA256SUMS
-		git -C history.git fsck --strict --no-dangling; git -C history.git show main:rsync/rpki.example/repo/alice/a.roa`)
+		git -C history.git fsck --strict --no-dangling; git -C history.git show main:rsync/rpki.example/repo/aspen/a.roa`)
 	cmd.Dir, cmd.Stdin = t.TempDir(), bytes.NewReader(s.backup())
 	if out, err := cmd.CombinedOutput(); err != nil || string(out) != "second" {
 		t.Errorf("%v: %s", err, out)
@@ -139,7 +139,7 @@ func TestCommitsAndMergesGoOnMeanwhile(t *testing.T) {
 	s, dir := newSource(t), newDir(t)
 	want := s.Head()
 	out := &stalled{meanwhile: func() {
-		s.Publish("alice", map[string][]byte{"a.roa": []byte("too late")})
+		s.Publish("aspen", map[string][]byte{"a.roa": []byte("too late")})
 		check(t, s.Store().Compact(t.Context()))
 	}}
 	pubgittest.Must(Write(t.Context(), s.dir, out, time.Now()))(t)
@@ -153,7 +153,7 @@ func TestWhatStockGitLeaves(t *testing.T) {
 	s.Git("gc", "--quiet", "--aggressive")
 	packs := filepath.Join(s.GitDir(), "objects", "pack", "*.pack")
 	before := pubgittest.Must(filepath.Glob(packs))(t)
-	s.Publish("alice", map[string][]byte{"c.roa": []byte("loose")})
+	s.Publish("aspen", map[string][]byte{"c.roa": []byte("loose")})
 	for _, pack := range pubgittest.Must(filepath.Glob(packs))(t) {
 		if !slices.Contains(before, pack) {
 			testenv.Run(t, "sh", "-ec", `exec <"$1.pack"; rm -f "$1.pack" "$1.idx"; git -C "$0" unpack-objects -q`, s.GitDir(), strings.TrimSuffix(pack, ".pack"))

@@ -44,7 +44,7 @@ func check(t *testing.T, errs ...error) {
 // oneIdentity serves both sides of every test, since keys are slow to make.
 var oneIdentity = sync.OnceValue(func() []byte { return must(newIdentity(time.Now())) })
 
-const base = journaltest.Base + "alice/"
+const base = journaltest.Base + "aspen/"
 
 // A world is a configured client, its folder, and a server with TLS.
 type world struct {
@@ -60,8 +60,8 @@ func newWorld(t *testing.T) *world {
 	data := t.TempDir()
 	check(t, os.Mkdir(filepath.Join(data, homeFolder), 0o700), os.WriteFile(filepath.Join(data, homeFolder, identityFile), oneIdentity(), 0o600))
 	home := must(Open(data))
-	request := must(setup.ParsePublisherRequest(must(home.Request("alice"))))
-	must(w.AddPublisher(t.Context(), journal.Publisher{Handle: "alice", Base: base, Certificate: request.Anchor.Raw}, journal.AdoptMoved, journaltest.Operator))
+	request := must(setup.ParsePublisherRequest(must(home.Request("aspen"))))
+	must(w.AddPublisher(t.Context(), journal.Publisher{Handle: "aspen", Base: base, Certificate: request.Anchor.Raw}, journal.AdoptMoved, journaltest.Operator))
 
 	handler := must(publish.NewHandler(w.Journal, must(cms.NewSigner(home.identity, home.eeKey, cms.SignerOptions{})), publish.HandlerOptions{}))
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(rw http.ResponseWriter, r *http.Request) {
@@ -75,7 +75,7 @@ func newWorld(t *testing.T) *world {
 	server.StartTLS()
 	t.Cleanup(server.Close)
 
-	check(t, home.Configure(&setup.RepositoryResponse{Handle: "alice", Base: string(base), ServiceURI: server.URL + "/rfc8181/alice", Anchor: request.Anchor}))
+	check(t, home.Configure(&setup.RepositoryResponse{Handle: "aspen", Base: string(base), ServiceURI: server.URL + "/rfc8181/aspen", Anchor: request.Anchor}))
 	if _, err := must(home.Client("")).List(t.Context()); err == nil || !strings.Contains(Explain(err).Error(), "--tls-ca") {
 		t.Fatalf("before trusting the server's TLS: %v", err)
 	}
@@ -122,7 +122,7 @@ func TestInitKeepsAnIdentity(t *testing.T) {
 	}
 	home, created, err := Init(data, time.Now())
 	check(t, err)
-	request := must(home.Request("alice"))
+	request := must(home.Request("aspen"))
 	if mode := must(os.Stat(home.path(identityFile))).Mode(); !created || mode != 0o600 || len(must(os.ReadDir(home.dir))) != 2 {
 		t.Errorf("created %v, with mode %v, among %v", created, mode, must(os.ReadDir(home.dir)))
 	}

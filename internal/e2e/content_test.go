@@ -150,10 +150,11 @@ func TestEveryViewAgreesWithAMap(t *testing.T) {
 		}
 		changed := !maps.Equal(model, next)
 		model = next
-		if seed%8 == 3 {
+		switch seed % 8 {
+		case 3:
 			server.Stop()
 			server = s.Serve()
-		} else if seed%8 == 7 {
+		case 7:
 			server.Kill()
 			server = s.Serve()
 		}

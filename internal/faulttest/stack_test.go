@@ -61,7 +61,7 @@ func newWorld(t *testing.T) *world {
 	dir := node.Dir(filepath.Join(w.scratch, "fresh"))
 	plan := node.Plan{RsyncBase: module, RRDPBase: inProcessURL + "/rrdp/", ServiceBase: inProcessURL, Operator: "tester", Identity: w.identity}
 	plan.Fill = func(j *journal.Journal) (err error) {
-		for _, handle := range []string{"alice", "bob"} {
+		for _, handle := range []string{"aspen", "bay"} {
 			client, request := pubgittest.NewPublisher(t, handle)
 			p := &publisher{handle, client.Signer}
 			w.publishers = append(w.publishers, p)

@@ -43,7 +43,7 @@ func (c countingWriter) Write(p []byte) (int, error) {
 
 func newFixture(t *testing.T) *fixture {
 	f := &fixture{Repo: journaltest.New(t), t: t, clone: filepath.Join(t.TempDir(), "clone")}
-	f.Add("alice")
+	f.Add("aspen")
 	f.server = &server{f.Journal, slog.Default(), make(chan struct{}, maxExports), patience}
 	handler := f.server.handler()
 	s := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -67,7 +67,7 @@ func (f *fixture) grow(n, size int) {
 	for i := range n {
 		data := make([]byte, size)
 		_, _ = rand.Read(data)
-		if f.Publish("alice", map[string][]byte{fmt.Sprint(i%7, "-", size, ".roa"): data}); i%10 == 0 {
+		if f.Publish("aspen", map[string][]byte{fmt.Sprint(i%7, "-", size, ".roa"): data}); i%10 == 0 {
 			rpkitest.Serve(f.t, f.Journal)
 		}
 	}
@@ -121,7 +121,7 @@ func TestCloneAndFetch(t *testing.T) {
 	f.fetch() // nothing new
 	f.grow(1, 100)
 	f.fetch()
-	f.Publish("alice", map[string][]byte{"only-main.roa": []byte("x")})
+	f.Publish("aspen", map[string][]byte{"only-main.roa": []byte("x")})
 	f.fetch()
 	rpkitest.Serve(t, f.Journal)
 	f.fetch()

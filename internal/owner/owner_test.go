@@ -36,13 +36,13 @@ func TestRootLeavesNoFilesOfItsOwn(t *testing.T) {
 		}))
 	}
 	emptyDir()
-	s.Init("rsync://rpki.example/repo/").AddPublisher("alice")
+	s.Init("rsync://rpki.example/repo/").AddPublisher("aspen")
 	s.Run("rrdp", "reset")
 	if log := s.Git("-c", "safe.directory=*", "log", "-1", "--format=%an"); strings.TrimSpace(log) != "root" {
 		t.Errorf("the operator was %q", log)
 	}
 	server := s.Serve()
-	s.Run("publisher", "freeze", "alice")
+	s.Run("publisher", "freeze", "aspen")
 	server.Stop()
 	checkOwners()
 

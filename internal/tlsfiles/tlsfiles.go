@@ -87,7 +87,8 @@ func (p *Pair) Watch(ctx context.Context, log *slog.Logger) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-failures: // events were lost, and the next poll makes up for it
+		case err := <-failures:
+			log.Warn("a change of the TLS files may go unnoticed until the next check", "error", err)
 		case <-events:
 			if !soon {
 				soon = true

@@ -42,7 +42,7 @@ func certificate(key int) []byte { return identities()[key].Certificate.Raw }
 
 const session = "9df4b597-af9e-4dca-bdda-719cce2c4e28"
 
-// A repo has the publishers alice and bob. Its owner has the server's key, and
+// A repo has the publishers aspen and bay. Its owner has the server's key, and
 // the journal takes the owner's word that a query is authentic.
 type repo struct {
 	*journaltest.Repo
@@ -56,8 +56,8 @@ type files = map[string][]byte
 func newRepo(t *testing.T) *repo {
 	t.Parallel()
 	r := &repo{journaltest.New(t), t, time.Now()}
-	r.add("alice", "alice/", aliceKey)
-	r.add("bob", "bob/", bobKey)
+	r.add("aspen", "aspen/", aliceKey)
+	r.add("bay", "bay/", bobKey)
 	return r
 }
 
@@ -99,12 +99,12 @@ func (r *repo) query(h journal.Handle, key int, changes files) journal.Query {
 
 func (r *repo) apply(q journal.Query) *journal.Commit { return must(r.Apply(r.t.Context(), q)) }
 
-// put publishes one object of alice's, or with no content withdraws it.
+// put publishes one object of aspen's, or with no content withdraws it.
 func (r *repo) put(name, content string) *journal.Commit {
 	if content == "" {
-		return r.apply(r.query("alice", aliceKey, files{name: nil}))
+		return r.apply(r.query("aspen", aliceKey, files{name: nil}))
 	}
-	return r.apply(r.query("alice", aliceKey, files{name: []byte(content)}))
+	return r.apply(r.query("aspen", aliceKey, files{name: []byte(content)}))
 }
 
 // nextSerial returns an honest serial for the newest commit.
@@ -133,7 +133,7 @@ func (r *repo) serve() objstore.ID { return r.record(r.nextSerial(session), nil)
 func foreign(kind rrdpxml.Kind, number uint64, verbatim files, elements ...rrdpxml.Element) *journal.SerialFile {
 	data := append(rrdpxml.AppendStart(nil, kind, rrdpxml.Header{Session: session, Serial: number}), "  \n"...)
 	for _, e := range elements {
-		e.URI = string(journaltest.Base) + "alice/" + e.URI
+		e.URI = string(journaltest.Base) + "aspen/" + e.URI
 		data = e.Append(data)
 	}
 	f := &journal.SerialFile{Path: string(kind), Verbatim: true}

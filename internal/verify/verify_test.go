@@ -35,29 +35,29 @@ func TestHonestHistoryOfEveryKind(t *testing.T) {
 	r := newRepo(t)
 	r.serve()
 	good := r.put("a.roa", "one")
-	r.apply(r.query("bob", bobKey, files{"b.roa": []byte("b"), "sub/c.roa": []byte("c")}))
+	r.apply(r.query("bay", bobKey, files{"b.roa": []byte("b"), "sub/c.roa": []byte("c")}))
 	r.serve()
 	r.put("a.roa", "")
 	r.serve()
-	rollback := r.rollBack(good.ID, "alice")
+	rollback := r.rollBack(good.ID, "aspen")
 	r.serve()
-	must(r.Thaw(t.Context(), journaltest.Operator, "alice"))
-	must(r.Freeze(t.Context(), journal.Attribution{Operator: "eve\x1b[2J", Reason: "drill"}, "alice", "bob"))
-	must(r.Thaw(t.Context(), journaltest.Operator, "alice", "bob"))
+	must(r.Thaw(t.Context(), journaltest.Operator, "aspen"))
+	must(r.Freeze(t.Context(), journal.Attribution{Operator: "ops\x1b[2J", Reason: "drill"}, "aspen", "bay"))
+	must(r.Thaw(t.Context(), journaltest.Operator, "aspen", "bay"))
 
 	// A clock that ran ahead is reset, and the signing time goes back.
 	r.clock = r.clock.Add(50 * time.Second)
 	r.put("a.roa", "two")
-	must(r.UpdatePublisher(t.Context(), "alice", journal.Update{ResetSigningTime: true}, journaltest.Operator))
+	must(r.UpdatePublisher(t.Context(), "aspen", journal.Update{ResetSigningTime: true}, journaltest.Operator))
 	r.clock = r.clock.Add(-5 * time.Second)
 	r.put("a.roa", "three")
 
-	replaced := r.update("alice", func(p *journal.Publisher) { p.Certificate = certificate(otherKey) })
-	r.apply(r.query("alice", otherKey, files{"a.roa": []byte("four")}))
-	nested := r.add("carol", "bob/sub/", aliceKey)
-	r.remove("bob")
-	again := r.add("bob", "bob/", otherKey)
-	r.take(false, "dave/d.roa", "d", journal.Publisher{Handle: "dave", Base: journaltest.Base + "dave/", Certificate: certificate(bobKey)})
+	replaced := r.update("aspen", func(p *journal.Publisher) { p.Certificate = certificate(otherKey) })
+	r.apply(r.query("aspen", otherKey, files{"a.roa": []byte("four")}))
+	nested := r.add("cedar", "bay/sub/", aliceKey)
+	r.remove("bay")
+	again := r.add("bay", "bay/", otherKey)
+	r.take(false, "date/d.roa", "d", journal.Publisher{Handle: "date", Base: journaltest.Base + "date/", Certificate: certificate(bobKey)})
 	r.take(true, "seen/1.roa", "1")
 	r.take(true, "seen/2.roa", "2")
 	r.rollBack(good.ID, "")
@@ -80,7 +80,7 @@ func TestHonestHistoryOfEveryKind(t *testing.T) {
 	}
 	text := report.Text(false)
 	if !strings.HasPrefix(text, "Changes of a publisher's certificate") || strings.Contains(text, "\x1b") ||
-		!strings.Contains(text, rollback.Subject+" [1 object of alice changed]") {
+		!strings.Contains(text, rollback.Subject+" [1 object of aspen changed]") {
 		t.Error(text)
 	}
 	if text := sound(t, r.GitDir(), none).Text(false); !strings.Contains(text, "--all-snapshots") {
@@ -91,12 +91,12 @@ func TestHonestHistoryOfEveryKind(t *testing.T) {
 func TestTwoKeysMaySignTheSameBytes(t *testing.T) {
 	r := newRepo(t)
 	first := r.put("a.roa", "one")
-	r.remove("alice")
-	r.add("carol", "alice/", otherKey)
-	if second := r.apply(r.query("carol", otherKey, files{"a.roa": []byte("one")})); second.Digest != first.Digest {
+	r.remove("aspen")
+	r.add("cedar", "aspen/", otherKey)
+	if second := r.apply(r.query("cedar", otherKey, files{"a.roa": []byte("one")})); second.Digest != first.Digest {
 		t.Fatal("the digests differ, so this tests nothing")
 	}
-	if k := sound(t, r.GitDir(), none).KeyChanges; len(k) != 1 || k[0].From != "alice" {
+	if k := sound(t, r.GitDir(), none).KeyChanges; len(k) != 1 || k[0].From != "aspen" {
 		t.Errorf("a base that passed to another handle and key is listed as %v", k)
 	}
 }
@@ -132,20 +132,20 @@ func TestForgeries(t *testing.T) {
 			r.Git("update-ref", "refs/heads/main", "main~1")
 			return serial
 		}},
-		"wrong signer": {"does not verify under the certificate of alice", func(r *repo) objstore.ID {
-			return r.apply(r.query("alice", otherKey, evil)).ID
+		"wrong signer": {"does not verify under the certificate of aspen", func(r *repo) objstore.ID {
+			return r.apply(r.query("aspen", otherKey, evil)).ID
 		}},
-		"another publisher's signature": {"does not verify under the certificate of alice", func(r *repo) objstore.ID {
-			return r.apply(r.query("alice", bobKey, evil)).ID
+		"another publisher's signature": {"does not verify under the certificate of aspen", func(r *repo) objstore.ID {
+			return r.apply(r.query("aspen", bobKey, evil)).ID
 		}},
-		"no signature": {"not a CMS", func(r *repo) objstore.ID { return r.Publish("alice", evil).ID }},
+		"no signature": {"not a CMS", func(r *repo) objstore.ID { return r.Publish("aspen", evil).ID }},
 		"real query, other content": {"did not ask for", func(r *repo) objstore.ID {
-			q := r.query("alice", aliceKey, files{"a.roa": []byte("good")})
-			q.PDUs = r.NewQuery("alice", evil).PDUs
+			q := r.query("aspen", aliceKey, files{"a.roa": []byte("good")})
+			q.PDUs = r.NewQuery("aspen", evil).PDUs
 			return r.apply(q).ID
 		}},
 		"real query, in part": {"leaves out the change", func(r *repo) objstore.ID {
-			q := r.query("alice", aliceKey, files{"a.roa": nil, "b.roa": []byte("b")})
+			q := r.query("aspen", aliceKey, files{"a.roa": nil, "b.roa": []byte("b")})
 			q.PDUs = q.PDUs[:1]
 			return r.apply(q).ID
 		}},
@@ -160,7 +160,7 @@ func TestForgeries(t *testing.T) {
 		"query held back": {"signing time", func(r *repo) objstore.ID {
 			r.put("a.roa", "two")
 			r.clock = r.clock.Add(-time.Minute)
-			q := r.query("alice", aliceKey, evil)
+			q := r.query("aspen", aliceKey, evil)
 			signed := q.SigningTime
 			q.SigningTime = signed.Add(2 * time.Minute)
 			return r.forge(r.apply(q), must(r.CommitAt(5)), q.SigningTime.UTC().Format(time.RFC3339), signed.UTC().Format(time.RFC3339))
@@ -169,20 +169,20 @@ func TestForgeries(t *testing.T) {
 			r.Skip(30 * 24 * time.Hour)
 			return r.put("a.roa", "late").ID
 		}},
-		"rollback to other content": {"which had rsync://rpki.example/repo/alice/a.roa otherwise", func(r *repo) objstore.ID {
+		"rollback to other content": {"which had rsync://rpki.example/repo/aspen/a.roa otherwise", func(r *repo) objstore.ID {
 			one, two := r.Head().Commit(), r.put("a.roa", "two")
 			r.put("a.roa", "three")
-			r.rollBack(one.ID, "alice")
+			r.rollBack(one.ID, "aspen")
 			return r.amend(one.ID.String(), two.ID.String())
 		}},
 		"rollback to no commit": {"not an earlier commit", func(r *repo) objstore.ID {
 			one := r.Head().Commit()
 			r.put("a.roa", "two")
-			r.rollBack(one.ID, "alice")
+			r.rollBack(one.ID, "aspen")
 			return r.amend(one.ID.String(), strings.Repeat("1", 40))
 		}},
-		"certificate changed by a thaw": {"registration of alice", func(r *repo) objstore.ID {
-			r.update("alice", func(p *journal.Publisher) { p.Certificate = certificate(otherKey) })
+		"certificate changed by a thaw": {"registration of aspen", func(r *repo) objstore.ID {
+			r.update("aspen", func(p *journal.Publisher) { p.Certificate = certificate(otherKey) })
 			return r.amend("Action: update", "Action: thaw")
 		}},
 		"withdrawal as a change of publishers": {"whose owner it did not change", func(r *repo) objstore.ID {
@@ -243,14 +243,14 @@ func TestForgeries(t *testing.T) {
 func TestForgingWithoutAChangeIsSound(t *testing.T) {
 	r := newRepo(t)
 	r.put("a.roa", "one")
-	if id := r.amend("alice: publish", "alice: put"); sound(t, r.GitDir(), none).Head != id {
+	if id := r.amend("aspen: publish", "aspen: put"); sound(t, r.GitDir(), none).Head != id {
 		t.Error("another commit was verified")
 	}
 }
 
 func TestGrace(t *testing.T) {
 	r := newRepo(t)
-	q := r.query("alice", aliceKey, files{"a.roa": []byte("one")})
+	q := r.query("aspen", aliceKey, files{"a.roa": []byte("one")})
 	for ahead := time.Duration(0); ; ahead += 10 * time.Minute {
 		if _, err := cms.Verify(q.Message, q.Certificate, cms.VerifyOptions{Time: r.Now().Add(ahead)}); err != nil {
 			r.Skip(ahead + time.Minute)
@@ -266,7 +266,7 @@ func TestImportedSerials(t *testing.T) {
 	kept := files{}
 	a := rrdpxml.Element{URI: "a.roa", Content: []byte("one")}
 	r.record(journal.Serial{Session: session, Number: 40, Delta: foreign(rrdpxml.KindDelta, 40, kept, rrdpxml.Element{URI: "old.roa", Content: []byte("x")})}, kept)
-	c := r.take(false, "alice/a.roa", "one")
+	c := r.take(false, "aspen/a.roa", "one")
 	r.record(journal.Serial{Session: session, Number: 41, Commit: c.ID, Delta: foreign(rrdpxml.KindDelta, 41, kept, a), Snapshot: foreign(rrdpxml.KindSnapshot, 41, kept, a)}, kept)
 	r.put("a.roa", "two")
 	s := r.nextSerial(session)
@@ -286,7 +286,7 @@ func TestFlippedByteInAPack(t *testing.T) {
 	path := must(filepath.Glob(filepath.Join(clone, "objects/pack/*.pack")))[0]
 	listing := testenv.Run(t, "git", "verify-pack", "-v", path)
 	whole := must(os.ReadFile(path))
-	for name, blamed := range map[string]objstore.ID{"main:rsync/rpki.example/repo/alice/a.roa": c.ID, "main:rsync": c.ID, "main:query.cms": c.ID, "main": {}} {
+	for name, blamed := range map[string]objstore.ID{"main:rsync/rpki.example/repo/aspen/a.roa": c.ID, "main:rsync": c.ID, "main:query.cms": c.ID, "main": {}} {
 		var size, packed, offset int
 		var kind string
 		_, entry, _ := strings.Cut(listing, "\n"+strings.TrimSpace(r.Git("rev-parse", name)))
@@ -310,33 +310,33 @@ func TestPins(t *testing.T) {
 	report := sound(t, r.GitDir(), none)
 	tip := r.put("a.roa", "two")
 
-	alice := identities()[aliceKey].Certificate
+	aspen := identities()[aliceKey].Certificate
 	onDisk := files{
-		"der": alice.Raw, "pem": pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: alice.Raw}),
-		"xml": must((&setup.PublisherRequest{Handle: "a", Anchor: alice}).Marshal()), "text": []byte("text"),
+		"der": aspen.Raw, "pem": pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: aspen.Raw}),
+		"xml": must((&setup.PublisherRequest{Handle: "a", Anchor: aspen}).Marshal()), "text": []byte("text"),
 	}
 	read := func(name string) ([]byte, error) { return onDisk[name], nil }
 	var pins verify.Pins
 	for _, err := range []error{
 		pins.SetServerKey(report.ServerKey), pins.AddCommit(report.Chain.String()), pins.AddCommit(strings.ToUpper(seen.ID.String())), pins.AddCommit(serial.String()),
-		pins.AddPublisher("alice=der", read), pins.AddPublisher("alice=pem", read), pins.AddPublisher("alice=xml", read),
-		pins.AddPublisher("alice="+objstore.Sum(alice.RawSubjectPublicKeyInfo).String(), read),
+		pins.AddPublisher("aspen=der", read), pins.AddPublisher("aspen=pem", read), pins.AddPublisher("aspen=xml", read),
+		pins.AddPublisher("aspen="+objstore.Sum(aspen.RawSubjectPublicKeyInfo).String(), read),
 	} {
 		if err != nil {
 			t.Fatal(err)
 		}
 	}
-	if keys := slices.Compact(pins.Publishers["alice"]); len(keys) != 1 {
+	if keys := slices.Compact(pins.Publishers["aspen"]); len(keys) != 1 {
 		t.Errorf("the forms of one key gave %v", keys)
 	}
-	for i, err := range []error{pins.SetServerKey("SHA256:short"), pins.AddCommit(seen.ID.String()[:12]), pins.AddPublisher("alice", read), pins.AddPublisher("alice=text", read)} {
+	for i, err := range []error{pins.SetServerKey("SHA256:short"), pins.AddCommit(seen.ID.String()[:12]), pins.AddPublisher("aspen", read), pins.AddPublisher("aspen=text", read)} {
 		if err == nil {
 			t.Errorf("bad pin %d was taken", i)
 		}
 	}
 	sound(t, r.GitDir(), verify.Options{Pins: pins})
 
-	rekeyed := r.update("alice", func(p *journal.Publisher) { p.Certificate = certificate(otherKey) })
+	rekeyed := r.update("aspen", func(p *journal.Publisher) { p.Certificate = certificate(otherKey) })
 	damaged(t, r.GitDir(), verify.Options{Pins: pins}, rekeyed.ID, "not a pinned one")
 	damaged(t, r.GitDir(), verify.Options{Pins: verify.Pins{ServerKey: "SHA256:other"}}, must(r.CommitAt(1)).ID, "not the pinned one")
 	damaged(t, r.GitDir(), verify.Options{Pins: verify.Pins{Publishers: map[journal.Handle][]objstore.Hash{"nobody": nil}}}, objstore.ID{}, "never registered")
@@ -382,7 +382,7 @@ func TestClones(t *testing.T) {
 	edited := filepath.Join(t.TempDir(), "edited")
 	git(clone, "clone", ".", edited)
 	git(edited, "remote", "remove", "origin")
-	if err := os.WriteFile(filepath.Join(edited, "rsync/rpki.example/repo/alice/a.roa"), []byte("evil"), 0o600); err != nil {
+	if err := os.WriteFile(filepath.Join(edited, "rsync/rpki.example/repo/aspen/a.roa"), []byte("evil"), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	git(edited, "commit", "--all", "--amend", "--no-edit", "--no-gpg-sign")

@@ -18,7 +18,7 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	file, err := (&setup.PublisherRequest{Handle: "alice", Anchor: identity.Certificate}).Marshal()
+	file, err := (&setup.PublisherRequest{Handle: "aspen", Anchor: identity.Certificate}).Marshal()
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -32,6 +32,6 @@ func Example() {
 	_, err = setup.ParseRepositoryResponse(file)
 	fmt.Println(err)
 	// Output:
-	// alice
+	// aspen
 	// wrong kind of file: this is a publisher_request, which a CA sends to a repository; a repository_response is needed
 }

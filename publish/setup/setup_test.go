@@ -56,13 +56,13 @@ func TestSamples(t *testing.T) {
 func TestWrittenMessagesFitTheSchemaAndReadBack(t *testing.T) {
 	parent, child := identities()
 	signer := must(cms.NewSigner(parent, child.Key, cms.SignerOptions{}))
-	referral := must(NewReferral(signer, "alice", "rsync://rpki.example/repo/alice/bob/", child.Certificate))
+	referral := must(NewReferral(signer, "aspen", "rsync://rpki.example/repo/aspen/bay/", child.Certificate))
 	documents := [][]byte{must(cms.Verify(referral.Token, parent.Certificate.Raw, cms.VerifyOptions{})).Content}
 	for _, tag := range []*string{nil, new(""), new(`a<"&'>é`)} {
-		request := &PublisherRequest{Handle: "alice/bob", Tag: tag, Anchor: child.Certificate}
+		request := &PublisherRequest{Handle: "aspen/bay", Tag: tag, Anchor: child.Certificate}
 		response := &RepositoryResponse{
-			Handle: "alice/bob", Tag: tag, Anchor: parent.Certificate,
-			ServiceURI: "https://[::1]:8181/rfc8181/alice/bob/?a=1&b=2", Base: "rsync://rpki.example/repo/alice/bob/",
+			Handle: "aspen/bay", Tag: tag, Anchor: parent.Certificate,
+			ServiceURI: "https://[::1]:8181/rfc8181/aspen/bay/?a=1&b=2", Base: "rsync://rpki.example/repo/aspen/bay/",
 		}
 		if tag != nil {
 			request.Referrals = []Referral{referral, referral}
@@ -82,7 +82,7 @@ func TestWrittenMessagesFitTheSchemaAndReadBack(t *testing.T) {
 
 func plainRequest() (*PublisherRequest, string) {
 	_, child := identities()
-	request := &PublisherRequest{Handle: "bob", Tag: new("é"), Anchor: child.Certificate}
+	request := &PublisherRequest{Handle: "bay", Tag: new("é"), Anchor: child.Certificate}
 	return request, strings.Replace(string(must(request.Marshal())), "&#233;", "é", 1)
 }
 
@@ -123,13 +123,13 @@ func TestRefusals(t *testing.T) {
 		{" \n", "empty", true},
 		{string(request.Anchor.Raw), "certificate", true},
 		{"-----BEGIN CERTIFICATE-----\n", "PEM", true},
-		{`{"publisher_handle": "bob"}`, "JSON", true},
+		{`{"publisher_handle": "bay"}`, "JSON", true},
 		{plain + strings.Repeat(" ", MaxSize), "bytes long", true},
 		{"<!DOCTYPE a []>" + plain, "DTD", false},
 		{change(namespace, "urn:other"), `namespace is "urn:other"`, false},
 		{change(`version="1"`, `version="2"`), `version "2"`, false},
 		{change("publisher_handle", "handle"), "no publisher_handle attribute", false},
-		{change(`"bob"`, `"b.b"`), `publisher_handle "b.b"`, false},
+		{change(`"bay"`, `"b.b"`), `publisher_handle "b.b"`, false},
 		{change("é", strings.Repeat("x", maxTag+1)), "tag is over", false},
 		{change("publisher_bpki_ta", "bpki_ta"), "no publisher_bpki_ta element", false},
 		{change("</publisher_request>", "<publisher_bpki_ta/></publisher_request>"), "more than one", false},
@@ -143,7 +143,7 @@ func TestRefusals(t *testing.T) {
 			t.Errorf("got %v, want %q", err, c.want)
 		}
 	}
-	response := RepositoryResponse{Handle: "bob", ServiceURI: "ftp://rpki.example/", Base: "rsync://rpki.example/a/", Anchor: request.Anchor}
+	response := RepositoryResponse{Handle: "bay", ServiceURI: "ftp://rpki.example/", Base: "rsync://rpki.example/a/", Anchor: request.Anchor}
 	if _, err := response.Marshal(); err == nil || !strings.Contains(err.Error(), "service_uri") {
 		t.Errorf("got %v", err)
 	}
@@ -152,8 +152,8 @@ func TestRefusals(t *testing.T) {
 func TestReferral(t *testing.T) {
 	parent, child := identities()
 	signer := must(cms.NewSigner(parent, child.Key, cms.SignerOptions{}))
-	referral := must(NewReferral(signer, "alice", "rsync://rpki.example/repo/alice/bob", child.Certificate))
-	if base, err := referral.Verify(parent.Certificate.Raw, child.Certificate, cms.VerifyOptions{}); err != nil || base != "rsync://rpki.example/repo/alice/bob/" {
+	referral := must(NewReferral(signer, "aspen", "rsync://rpki.example/repo/aspen/bay", child.Certificate))
+	if base, err := referral.Verify(parent.Certificate.Raw, child.Certificate, cms.VerifyOptions{}); err != nil || base != "rsync://rpki.example/repo/aspen/bay/" {
 		t.Errorf("got %q, %v", base, err)
 	}
 	if _, err := referral.Verify(child.Certificate.Raw, child.Certificate, cms.VerifyOptions{}); !errors.Is(err, cms.ErrUntrusted) {

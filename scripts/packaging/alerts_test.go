@@ -55,8 +55,8 @@ func TestRealMetrics(t *testing.T) {
 	s := pubgittest.NewSite(t)
 	s.Env = buckettest.Start(t).Env()
 	s.Init("rsync://rpki.example/repo/", "--store", "s3://"+buckettest.Bucket+"/alerts").Serve()
-	alice := s.AddPublisher("alice")
-	pubgittest.Must(alice.Sync(t.Context(), rpkitest.NewPoint("", "alice").Fill(1).Seal()))(t)
+	aspen := s.AddPublisher("aspen")
+	pubgittest.Must(aspen.Sync(t.Context(), rpkitest.NewPoint("", "aspen").Fill(1).Seal()))(t)
 	metrics := string(pubgittest.Must(s.Fetch(s.AuditURL + "/metrics"))(t))
 
 	lint := exec.Command(testenv.Program(t, "promtool"), "check", "metrics")

@@ -6,21 +6,21 @@ tests:
   - name: a frozen publisher nears expiry, as two nodes see it, and is thawed after 2 hours
     interval: 1m
     input_series:
-      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="alice"}'
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="aspen"}'
         values: 32400x130
-      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="b", publisher="alice"}'
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="b", publisher="aspen"}'
         values: 32400x130
-      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="alice"}'
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="aspen"}'
         values: 1x120 0x10
-      - series: 'pubgit_publisher_frozen{job="pubgit", instance="b", publisher="alice"}'
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="b", publisher="aspen"}'
         values: 1x120 0x10
-      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="bob"}'
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="bay"}'
         values: 30000x130
-      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="bob"}'
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="bay"}'
         values: 0x130
-      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="carol"}'
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="cedar"}'
         values: 90000x130
-      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="carol"}'
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="cedar"}'
         values: 1x130
     alert_rule_test:
       - {alertname: PubgitFrozenPublisherExpiring, eval_time: 59m}
@@ -28,27 +28,27 @@ tests:
       - alertname: PubgitFrozenPublisherExpiring
         eval_time: 61m
         exp_alerts:
-          - exp_labels: {job: pubgit, publisher: alice, severity: critical}
-            exp_annotations: {summary: "alice is frozen, and cannot renew a manifest that expires within 8 hours."}
+          - exp_labels: {job: pubgit, publisher: aspen, severity: critical}
+            exp_annotations: {summary: "aspen is frozen, and cannot renew a manifest that expires within 8 hours."}
 
   - name: a manifest nears expiry, and a frozen publisher is left to its own alert
     interval: 1m
     input_series:
-      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="alice"}'
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="aspen"}'
         values: 16200x60
-      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="alice"}'
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="aspen"}'
         values: 0x60
-      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="bob"}'
+      - series: 'pubgit_publisher_manifest_expiry_timestamp_seconds{job="pubgit", instance="a", publisher="bay"}'
         values: 16200x60
-      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="bob"}'
+      - series: 'pubgit_publisher_frozen{job="pubgit", instance="a", publisher="bay"}'
         values: 1x60
     alert_rule_test:
       - {alertname: PubgitManifestExpiring, eval_time: 40m}
       - alertname: PubgitManifestExpiring
         eval_time: 50m
         exp_alerts:
-          - exp_labels: {job: pubgit, publisher: alice, severity: warning}
-            exp_annotations: {summary: "A manifest of alice expires within 4 hours, or has expired."}
+          - exp_labels: {job: pubgit, publisher: aspen, severity: warning}
+            exp_annotations: {summary: "A manifest of aspen expires within 4 hours, or has expired."}
 
   - name: a restart is no outage
     interval: 1m
@@ -204,22 +204,22 @@ tests:
           - exp_labels: {job: pubgit, instance: a, severity: warning}
             exp_annotations: {summary: "The TLS files at a are unusable, so a restart would fail."}
 
-  - name: alice falls silent, and only the writer hears bob
+  - name: aspen falls silent, and only the writer hears bay
     interval: 1m
     input_series:
-      - series: 'pubgit_publisher_last_contact_timestamp_seconds{job="pubgit", instance="a", publisher="alice"}'
+      - series: 'pubgit_publisher_last_contact_timestamp_seconds{job="pubgit", instance="a", publisher="aspen"}'
         values: -128400x50
-      - series: 'pubgit_publisher_last_contact_timestamp_seconds{job="pubgit", instance="a", publisher="bob"}'
+      - series: 'pubgit_publisher_last_contact_timestamp_seconds{job="pubgit", instance="a", publisher="bay"}'
         values: -128400x50
-      - series: 'pubgit_publisher_last_contact_timestamp_seconds{job="pubgit", instance="b", publisher="bob"}'
+      - series: 'pubgit_publisher_last_contact_timestamp_seconds{job="pubgit", instance="b", publisher="bay"}'
         values: 0+60x50
     alert_rule_test:
       - {alertname: PubgitPublisherSilent, eval_time: 20m}
       - alertname: PubgitPublisherSilent
         eval_time: 45m
         exp_alerts:
-          - exp_labels: {job: pubgit, publisher: alice, severity: warning}
-            exp_annotations: {summary: "alice has not been heard from for 36 hours."}
+          - exp_labels: {job: pubgit, publisher: aspen, severity: warning}
+            exp_annotations: {summary: "aspen has not been heard from for 36 hours."}
 
   - name: a bad publish
     interval: 1m
@@ -228,9 +228,9 @@ tests:
         values: 0x10 1x50
       - series: 'pubgit_flags_total{job="pubgit", instance="a", code="unlisted-file"}'
         values: 0+1x60
-      - series: 'pubgit_publisher_flagged{job="pubgit", instance="a", publisher="alice"}'
+      - series: 'pubgit_publisher_flagged{job="pubgit", instance="a", publisher="aspen"}'
         values: 0x10 1x50
-      - series: 'pubgit_publisher_flagged{job="pubgit", instance="a", publisher="bob"}'
+      - series: 'pubgit_publisher_flagged{job="pubgit", instance="a", publisher="bay"}'
         values: 0x60
     alert_rule_test:
       - {alertname: PubgitMassWithdrawal, eval_time: 10m}
@@ -244,8 +244,8 @@ tests:
       - alertname: PubgitPublisherFlagged
         eval_time: 30m
         exp_alerts:
-          - exp_labels: {job: pubgit, publisher: alice, severity: warning}
-            exp_annotations: {summary: "A query of alice looks like a bad publish."}
+          - exp_labels: {job: pubgit, publisher: aspen, severity: warning}
+            exp_annotations: {summary: "A query of aspen looks like a bad publish."}
 
   - name: a failover, and then the bucket is lost
     interval: 1m

@@ -206,10 +206,11 @@ func TestDeposedWriterWithholdsItsAnswer(t *testing.T) {
 	// As if the standby's clock had leapt ahead. The writer will not renew, and
 	// so find out, for a quarter of an hour.
 	two.change(func(s *state) { s.since = s.since.Add(-2 * time.Hour) })
-	term, err := two.step(t.Context())
-	must(t, err)
-	defer two.release(term)
-	if !one.Writes() || !two.Writes() {
+	testenv.Eventually(t, "the standby to take the lease", func() bool {
+		two.hasten()
+		return two.Writes()
+	})
+	if !one.Writes() {
 		t.Fatal("the test needs two nodes that both believe that they write")
 	}
 	if status, text := one.post("/", nil); status != http.StatusServiceUnavailable || !strings.Contains(text, sayUnconfirmed) {

@@ -41,7 +41,9 @@ func (c countingWriter) Write(p []byte) (int, error) {
 	return c.ResponseWriter.Write(p)
 }
 
-func newFixture(t *testing.T) *fixture {
+func newFixture(t *testing.T) *fixture { return newFixtureWith(t, patience) }
+
+func newFixtureWith(t *testing.T, patience time.Duration) *fixture {
 	f := &fixture{Repo: journaltest.New(t), t: t, clone: filepath.Join(t.TempDir(), "clone")}
 	f.Add("aspen")
 	f.server = &server{f.Journal, slog.Default(), make(chan struct{}, maxExports), patience}
@@ -170,7 +172,7 @@ func TestGitIsToldWhatIsRefused(t *testing.T) {
 	refused("read-only", "-C", f.clone, "push")
 	refused("does not support shallow", "clone", "--depth=1", f.url, f.clone+"2")
 
-	f.server.patience = 200 * time.Millisecond
+	f = newFixtureWith(t, time.Second)
 	for range maxExports {
 		f.server.exports <- struct{}{}
 	}

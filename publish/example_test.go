@@ -25,7 +25,7 @@ func Example() {
 		return identity, must(cms.NewSigner(identity, must(cms.GenerateKey()), cms.SignerOptions{}))
 	}
 	repository, repositorySigner := newParty()
-	aspen, aliceSigner := newParty()
+	aspen, aspenSigner := newParty()
 
 	// The server's side.
 	dir := must(os.MkdirTemp("", "example"))
@@ -43,7 +43,7 @@ func Example() {
 	defer server.Close()
 
 	// The publisher's side, which would use setup.ParseRepositoryResponse.
-	client := publish.NewClient(aliceSigner, &setup.RepositoryResponse{
+	client := publish.NewClient(aspenSigner, &setup.RepositoryResponse{
 		ServiceURI: server.URL + publish.PathPrefix + "aspen", Base: string(publisher.Base), Anchor: repository.Certificate,
 	}, publish.ClientOptions{})
 	must(client.Sync(ctx, map[string][]byte{"route.roa": bytes.Repeat([]byte("x"), 500)}))

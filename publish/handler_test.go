@@ -90,7 +90,7 @@ func TestErrorCodes(t *testing.T) {
 		{c.withdraw("n", hashOf("1")), "n", publish.NoObjectPresent, c.base + "n", true},
 		{c.put("a", hashOf("x"), object("x")), "a", publish.NoObjectMatchingHash, hashOf("1"), true},
 		{c.withdraw("a", "01a97a70ac477f06"), "a", publish.NoObjectMatchingHash, hashOf("1"), true},
-		{strings.Replace(c.put("n", "", object("x")), "aspen", "alice2", 1), "n", publish.PermissionFailure, "not below its base", true},
+		{strings.Replace(c.put("n", "", object("x")), "aspen", "aspen2", 1), "n", publish.PermissionFailure, "not below its base", true},
 		{c.put("../bay/n", "", object("x")), "../bay/n", publish.PermissionFailure, "dot", true},
 		{c.put(".git/n", "", object("x")), ".git/n", publish.PermissionFailure, "dot", true},
 		{c.put("é &lt;", "", object("x")), "é <", publish.PermissionFailure, "unacceptable URI", true},
@@ -212,13 +212,13 @@ func TestConcurrentCopiesOfAQuery(t *testing.T) {
 func TestNestedBases(t *testing.T) {
 	s := newServer(t)
 	parent, child := s.add("aspen"), s.add("aspen/bay")
-	parent.send(parent.put("a", "", object("1")), parent.put("bobby/a", "", object("2"))).succeeds()
+	parent.send(parent.put("a", "", object("1")), parent.put("bayby/a", "", object("2"))).succeeds()
 	child.send(child.put("b", "", object("3"))).succeeds()
 	parent.send(parent.put("bay/n", "", object("4"))).refused(publish.PermissionFailure, "publisher aspen/bay")
 	parent.send(parent.withdraw("bay/b", hashOf("3"))).refused(publish.PermissionFailure, "publisher aspen/bay")
 	child.send(parent.withdraw("a", hashOf("1"))).refused(publish.PermissionFailure, "not below its base")
 	child.post(parent.sign(4, "<list/>")).refused(publish.BadCMSSignature, "not certified")
-	parent.has(map[string]string{"a": hashOf("1"), "bobby/a": hashOf("2")})
+	parent.has(map[string]string{"a": hashOf("1"), "bayby/a": hashOf("2")})
 	child.has(map[string]string{"b": hashOf("3")})
 }
 

@@ -119,7 +119,7 @@ func (w *world) fail(t *testing.T, rec recording, i, k int, how way, random *ran
 		err = errors.Join(r.checkPublishers(r.remote()), r.poll())
 	}
 	// So does its next try. That of a query is the CA's to make.
-	if err == nil && script[i].name != alicePublishes.name {
+	if err == nil && script[i].name != aspenPublishes.name {
 		err = makeSerial.run(r.stack)
 	}
 	var crashes []crash

@@ -140,8 +140,8 @@ type step struct {
 }
 
 var (
-	alicePublishes = step{"query", func(s *stack) error { return s.publish(s.remote(), s.world.publishers[0]) }}
-	bobPublishes   = step{"query", func(s *stack) error { return s.publish(s.remote(), s.world.publishers[1]) }}
+	aspenPublishes = step{"query", func(s *stack) error { return s.publish(s.remote(), s.world.publishers[0]) }}
+	bayPublishes   = step{"query", func(s *stack) error { return s.publish(s.remote(), s.world.publishers[1]) }}
 	makeSerial     = step{"serial", func(s *stack) error { return s.rrdp.Update(s.ctx) }}
 	switchTree     = step{"rsync", func(s *stack) error { return s.rsync.Update(s.ctx) }}
 	compact        = step{"compaction", func(s *stack) error { return s.node.Journal.Store().Compact(s.ctx) }}
@@ -161,9 +161,9 @@ var (
 
 // script takes each write path from nothing, and again from its steady state.
 var script = []step{
-	alicePublishes, makeSerial, switchTree,
-	bobPublishes, alicePublishes, makeSerial, switchTree, compact,
-	restart, bobPublishes, makeSerial, remake, resetSession, switchTree,
+	aspenPublishes, makeSerial, switchTree,
+	bayPublishes, aspenPublishes, makeSerial, switchTree, compact,
+	restart, bayPublishes, makeSerial, remake, resetSession, switchTree,
 }
 
 // poll is a validator's visit.
@@ -193,7 +193,7 @@ func (s *stack) checkGoesOn() error {
 	for _, do := range []func() error{
 		func() error { return s.checkPublishers(s.remote()) },
 		s.poll,
-		func() error { return alicePublishes.run(s) },
+		func() error { return aspenPublishes.run(s) },
 		func() error { return errors.Join(makeSerial.run(s), switchTree.run(s)) },
 		s.checkServed, s.checkIndexes, s.stop,
 		func() error { return errors.Join(s.checkFiles(s.dir), s.checkHistory(s.ctx, s.dir)) },

@@ -29,7 +29,7 @@ func must[T any](v T, err error) T {
 }
 
 // The keys, as indexes of identities. The last is the forger's.
-const aliceKey, bobKey, otherKey = 0, 1, 2
+const aspenKey, bayKey, otherKey = 0, 1, 2
 
 var identities = sync.OnceValue(func() (ids [3]*cms.Identity) {
 	for i := range ids {
@@ -56,8 +56,8 @@ type files = map[string][]byte
 func newRepo(t *testing.T) *repo {
 	t.Parallel()
 	r := &repo{journaltest.New(t), t, time.Now()}
-	r.add("aspen", "aspen/", aliceKey)
-	r.add("bay", "bay/", bobKey)
+	r.add("aspen", "aspen/", aspenKey)
+	r.add("bay", "bay/", bayKey)
 	return r
 }
 
@@ -102,9 +102,9 @@ func (r *repo) apply(q journal.Query) *journal.Commit { return must(r.Apply(r.t.
 // put publishes one object of aspen's, or with no content withdraws it.
 func (r *repo) put(name, content string) *journal.Commit {
 	if content == "" {
-		return r.apply(r.query("aspen", aliceKey, files{name: nil}))
+		return r.apply(r.query("aspen", aspenKey, files{name: nil}))
 	}
-	return r.apply(r.query("aspen", aliceKey, files{name: []byte(content)}))
+	return r.apply(r.query("aspen", aspenKey, files{name: []byte(content)}))
 }
 
 // nextSerial returns an honest serial for the newest commit.

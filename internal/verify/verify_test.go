@@ -35,7 +35,7 @@ func TestHonestHistoryOfEveryKind(t *testing.T) {
 	r := newRepo(t)
 	r.serve()
 	good := r.put("a.roa", "one")
-	r.apply(r.query("bay", bobKey, files{"b.roa": []byte("b"), "sub/c.roa": []byte("c")}))
+	r.apply(r.query("bay", bayKey, files{"b.roa": []byte("b"), "sub/c.roa": []byte("c")}))
 	r.serve()
 	r.put("a.roa", "")
 	r.serve()
@@ -54,10 +54,10 @@ func TestHonestHistoryOfEveryKind(t *testing.T) {
 
 	replaced := r.update("aspen", func(p *journal.Publisher) { p.Certificate = certificate(otherKey) })
 	r.apply(r.query("aspen", otherKey, files{"a.roa": []byte("four")}))
-	nested := r.add("cedar", "bay/sub/", aliceKey)
+	nested := r.add("cedar", "bay/sub/", aspenKey)
 	r.remove("bay")
 	again := r.add("bay", "bay/", otherKey)
-	r.take(false, "date/d.roa", "d", journal.Publisher{Handle: "date", Base: journaltest.Base + "date/", Certificate: certificate(bobKey)})
+	r.take(false, "date/d.roa", "d", journal.Publisher{Handle: "date", Base: journaltest.Base + "date/", Certificate: certificate(bayKey)})
 	r.take(true, "seen/1.roa", "1")
 	r.take(true, "seen/2.roa", "2")
 	r.rollBack(good.ID, "")
@@ -72,7 +72,7 @@ func TestHonestHistoryOfEveryKind(t *testing.T) {
 	for _, k := range report.KeyChanges {
 		changes = append(changes, fmt.Sprint(k.Commit, k.Publisher, k.How, k.From))
 	}
-	if want := []string{fmt.Sprint(replaced.ID, "alicereplaced"), fmt.Sprint(nested.ID, "caroltook_overbob"), fmt.Sprint(again.ID, "bobadded_again")}; !slices.Equal(changes, want) {
+	if want := []string{fmt.Sprint(replaced.ID, "aspenreplaced"), fmt.Sprint(nested.ID, "cedartook_overbay"), fmt.Sprint(again.ID, "bayadded_again")}; !slices.Equal(changes, want) {
 		t.Errorf("changes of certificate %q, want %q", changes, want)
 	}
 	if u := report.Unsigned; len(u) != 2 || u[0].Kind != journal.KindImport || u[1].Commits != 2 || len(report.Operator) != 13 {
@@ -136,16 +136,16 @@ func TestForgeries(t *testing.T) {
 			return r.apply(r.query("aspen", otherKey, evil)).ID
 		}},
 		"another publisher's signature": {"does not verify under the certificate of aspen", func(r *repo) objstore.ID {
-			return r.apply(r.query("aspen", bobKey, evil)).ID
+			return r.apply(r.query("aspen", bayKey, evil)).ID
 		}},
 		"no signature": {"not a CMS", func(r *repo) objstore.ID { return r.Publish("aspen", evil).ID }},
 		"real query, other content": {"did not ask for", func(r *repo) objstore.ID {
-			q := r.query("aspen", aliceKey, files{"a.roa": []byte("good")})
+			q := r.query("aspen", aspenKey, files{"a.roa": []byte("good")})
 			q.PDUs = r.NewQuery("aspen", evil).PDUs
 			return r.apply(q).ID
 		}},
 		"real query, in part": {"leaves out the change", func(r *repo) objstore.ID {
-			q := r.query("aspen", aliceKey, files{"a.roa": nil, "b.roa": []byte("b")})
+			q := r.query("aspen", aspenKey, files{"a.roa": nil, "b.roa": []byte("b")})
 			q.PDUs = q.PDUs[:1]
 			return r.apply(q).ID
 		}},
@@ -160,7 +160,7 @@ func TestForgeries(t *testing.T) {
 		"query held back": {"signing time", func(r *repo) objstore.ID {
 			r.put("a.roa", "two")
 			r.clock = r.clock.Add(-time.Minute)
-			q := r.query("aspen", aliceKey, evil)
+			q := r.query("aspen", aspenKey, evil)
 			signed := q.SigningTime
 			q.SigningTime = signed.Add(2 * time.Minute)
 			return r.forge(r.apply(q), must(r.CommitAt(5)), q.SigningTime.UTC().Format(time.RFC3339), signed.UTC().Format(time.RFC3339))
@@ -250,7 +250,7 @@ func TestForgingWithoutAChangeIsSound(t *testing.T) {
 
 func TestGrace(t *testing.T) {
 	r := newRepo(t)
-	q := r.query("aspen", aliceKey, files{"a.roa": []byte("one")})
+	q := r.query("aspen", aspenKey, files{"a.roa": []byte("one")})
 	for ahead := time.Duration(0); ; ahead += 10 * time.Minute {
 		if _, err := cms.Verify(q.Message, q.Certificate, cms.VerifyOptions{Time: r.Now().Add(ahead)}); err != nil {
 			r.Skip(ahead + time.Minute)
@@ -310,7 +310,7 @@ func TestPins(t *testing.T) {
 	report := sound(t, r.GitDir(), none)
 	tip := r.put("a.roa", "two")
 
-	aspen := identities()[aliceKey].Certificate
+	aspen := identities()[aspenKey].Certificate
 	onDisk := files{
 		"der": aspen.Raw, "pem": pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: aspen.Raw}),
 		"xml": must((&setup.PublisherRequest{Handle: "a", Anchor: aspen}).Marshal()), "text": []byte("text"),

@@ -59,7 +59,7 @@ func (s *server) foldLog() {
 }
 
 // seed writes the objects into a stopped Krill's snapshot. Krill makes an RSA key
-// for each reply, so 10,000 queries would take it most of an hour. They would
+// for each reply, so 10,000 queries would take it half an hour. They would
 // also leave it one huge delta, which it would keep in memory and be charged for.
 func (s *server) seed() {
 	objects := map[string]map[string][]byte{}

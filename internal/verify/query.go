@@ -19,7 +19,7 @@ type ledger struct {
 	// used has a short hash of each query's digest and its publisher's key.
 	// Two keys can sign the same attributes, and that is no replay; one key
 	// under two handles or in two certificates is still one signer. A million
-	// queries take about 40 MB.
+	// queries take an estimated 40 MB.
 	used map[[16]byte]uint32
 	keys *lru.Cache[objstore.Hash, objstore.Hash]
 }

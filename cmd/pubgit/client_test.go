@@ -32,7 +32,7 @@ func TestClientTalksToAServer(t *testing.T) {
 		t.Helper()
 		var stdout, stderr bytes.Buffer
 		e := &env{ctx: t.Context(), stdin: bytes.NewReader(stdin), stdout: bufio.NewWriter(&stdout), stderr: &stderr}
-		parsed, err := newParser(&e.globals).Parse(append([]string{"client", "--data", data}, args...))
+		parsed, err := newParser(&e.globals, commands()).Parse(append([]string{"client", "--data", data}, args...))
 		check(err)
 		check(parsed.Run(e), e.stdout.Flush())
 		return stdout.String() + stderr.String()

@@ -53,14 +53,26 @@ func commands() []command {
 	}
 }
 
-func newParser(g *globals) *kong.Kong {
+// commandsFor returns the command that args start with, or else all of them. Making
+// the whole grammar takes longer than most commands do.
+func commandsFor(args []string) []command {
+	all := commands()
+	for _, c := range all {
+		if len(args) > 0 && args[0] == c.name && !completing() {
+			return []command{c}
+		}
+	}
+	return all
+}
+
+func newParser(g *globals, commands []command) *kong.Kong {
 	options := []kong.Option{
 		kong.Name("pubgit"),
 		kong.Description("An RPKI publication server that keeps a provable history in git.\n\nTo see it work: pubgit demo"),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true, FlagsLast: true}),
 		kong.Vars{"version": "pubgit " + version()},
 	}
-	for _, c := range commands() {
+	for _, c := range commands {
 		var tags []string
 		if c.hidden {
 			tags = append(tags, `hidden:""`)

@@ -39,7 +39,9 @@ func (c *completionCmd) Run(e *env) error {
 
 // completeIfAsked answers a shell's request, if this is one, and exits.
 func completeIfAsked(parser *kong.Kong) {
-	if os.Getenv("COMP_LINE") != "" {
+	if completing() {
 		kongcompletion.Register(parser)
 	}
 }
+
+func completing() bool { return os.Getenv("COMP_LINE") != "" }

@@ -30,7 +30,7 @@ func runProgram(t *testing.T, name string, args ...string) (stdout, stderr strin
 }
 
 func TestEveryCommandHasAnExample(t *testing.T) {
-	for _, c := range newParser(new(globals)).Model.Leaves(true) {
+	for _, c := range newParser(new(globals), commands()).Model.Leaves(true) {
 		var path []string
 		for n := c; n.Type != kong.ApplicationNode; n = n.Parent {
 			path = slices.Insert(path, 0, n.Name)

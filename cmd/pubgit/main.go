@@ -31,7 +31,7 @@ func main() {
 
 func run(ctx context.Context, args []string) int {
 	e := &env{ctx: ctx, stdin: os.Stdin, stdout: bufio.NewWriter(os.Stdout), stderr: os.Stderr}
-	parser := newParser(&e.globals)
+	parser := newParser(&e.globals, commandsFor(args))
 	completeIfAsked(parser)
 	parsed, err := parser.Parse(args)
 	if err != nil {

@@ -19,12 +19,12 @@ func (*manpageCmd) Help() string { return examples("pubgit manpage | man -l -") 
 
 func (*manpageCmd) leavesDataAlone() {}
 
-func (c *manpageCmd) Run(e *env, parsed *kong.Context) error {
+func (c *manpageCmd) Run(e *env) error {
 	date := time.Now()
 	if c.Date != 0 {
 		date = time.Unix(c.Date, 0)
 	}
-	return e.print(manpage(parsed.Model, date))
+	return e.print(manpage(newParser(new(globals), commands()).Model, date))
 }
 
 const manpageHead = `.TH PUBGIT 1 %s pubgit "User Commands"

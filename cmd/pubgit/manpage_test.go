@@ -23,7 +23,7 @@ func TestManpage(t *testing.T) {
 	// Bold is a letter, a backspace and the letter again.
 	text := regexp.MustCompile(".\b").ReplaceAllString(testenv.Run(t, "mandoc", "-T", "ascii", "-O", "width=1000", file), "")
 	text = strings.Join(strings.Fields(text), " ")
-	for _, command := range newParser(new(globals)).Model.Leaves(true) {
+	for _, command := range newParser(new(globals), commands()).Model.Leaves(true) {
 		wants := []string{"pubgit " + command.Summary(), command.Help, command.Detail}
 		for _, argument := range command.Positional {
 			wants = append(wants, argument.Help)

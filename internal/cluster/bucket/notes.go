@@ -47,10 +47,10 @@ func (b *Bucket) NoteEra() uint64 {
 	return 0
 }
 
-var noteName = regexp.MustCompile(`^[A-Za-z0-9_+-]{1,255}$`)
+var noteName = regexp.MustCompile(`^[A-Za-z0-9_+-]+$`)
 
 // IsNoteName reports whether name is valid for a note. Such a name is safe in a path.
-func IsNoteName(name string) bool { return noteName.MatchString(name) }
+func IsNoteName(name string) bool { return len(name) <= longestName && noteName.MatchString(name) }
 
 func (b *Bucket) noteNames(ctx context.Context) (names []string, err error) {
 	files, err := b.list(ctx, notesPrefix)

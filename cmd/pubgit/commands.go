@@ -1,6 +1,10 @@
 package main
 
-import "github.com/alecthomas/kong"
+import (
+	"github.com/alecthomas/kong"
+
+	"example.org/pubgit/internal/node/settings"
+)
 
 // The groups of "pubgit --help".
 const (
@@ -79,5 +83,5 @@ func newParser(g *globals, commands []command) *kong.Kong {
 		}
 		options = append(options, kong.DynamicCommand(c.name, c.help, c.group, c.grammar, tags...))
 	}
-	return kong.Must(g, options...)
+	return kong.Must(g, append(options, settings.Mappers()...)...)
 }

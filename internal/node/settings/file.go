@@ -2,6 +2,7 @@ package settings
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -14,10 +15,10 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/agnivade/levenshtein"
 	"github.com/alecthomas/kong"
 	"github.com/pelletier/go-toml/v2"
 
+	"example.org/pubgit/internal/text/near"
 	"example.org/pubgit/internal/text/textenc"
 )
 
@@ -26,7 +27,7 @@ func Path(dir string) string { return filepath.Join(dir, "pubgit.toml") }
 
 // newParser returns a parser that fills in s.
 func newParser(s *Settings, options ...kong.Option) *kong.Kong {
-	return kong.Must(s, append(options, kong.NoDefaultHelp())...)
+	return kong.Must(s, slices.Concat(options, Mappers(), []kong.Option{kong.NoDefaultHelp()})...)
 }
 
 // flags returns the settings as kong sees them.
@@ -59,17 +60,18 @@ func Resolver(dir string) (kong.Resolver, error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	values, err := parse(text)
+	all := flags()
+	values, err := parse(text, all)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	for _, f := range flags() {
-		if value := values[f.Name]; f.Tag.Type == "path" && value != "" && !filepath.IsAbs(value) {
+	for _, f := range all {
+		if value := values[f.Name]; f.Tag.Type == "path" && value != "" && !filepath.IsAbs(value) && !strings.HasPrefix(value, "~/") {
 			values[f.Name] = filepath.Join(dir, value)
 		}
-		variable := "PUBGIT_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
+		variable := variableOf(f)
 		if value := os.Getenv(variable); value != "" {
-			if err := check(f.Name, value); err != nil {
+			if err := check(f, value); err != nil {
 				return nil, fmt.Errorf("%s: %w", variable, err)
 			}
 			values[f.Name] = value
@@ -85,7 +87,7 @@ func Resolver(dir string) (kong.Resolver, error) {
 }
 
 // parse reads a settings file into flags' names and the text of their values.
-func parse(saved []byte) (map[string]string, error) {
+func parse(saved []byte, all []*kong.Flag) (map[string]string, error) {
 	text, notText := textenc.Decode(saved)
 	var err error
 	if notText != nil {
@@ -98,11 +100,7 @@ func parse(saved []byte) (map[string]string, error) {
 	}
 	var document map[string]any // TOML's values are typed by the file
 	if err := toml.Unmarshal(text, &document); err != nil {
-		if at, ok := errors.AsType[*toml.DecodeError](err); ok {
-			line, _ := at.Position()
-			return nil, fmt.Errorf("line %d: %w", line, err)
-		}
-		return nil, err
+		return nil, explainSyntax(text, err)
 	}
 	values := map[string]string{}
 	for _, name := range slices.Sorted(maps.Keys(document)) {
@@ -117,7 +115,11 @@ func parse(saved []byte) (map[string]string, error) {
 		if notText != nil && strings.ContainsRune(name+values[name], utf8.RuneError) {
 			return nil, fmt.Errorf("%s: %w", name, notText)
 		}
-		if err := check(name, values[name]); err != nil {
+		i := slices.IndexFunc(all, func(f *kong.Flag) bool { return f.Name == name })
+		if i < 0 {
+			return nil, unknownSetting(name, all)
+		}
+		if err := check(all[i], values[name]); err != nil {
 			return nil, err
 		}
 	}
@@ -125,43 +127,49 @@ func parse(saved []byte) (map[string]string, error) {
 }
 
 // check parses one setting alone, as if it were a flag.
-func check(name, value string) error {
-	all := flags()
-	i := slices.IndexFunc(all, func(f *kong.Flag) bool { return f.Name == name })
-	if i < 0 {
-		return fmt.Errorf("there is no setting %q; %s", name, suggest(name, all))
-	}
-	f := all[i]
-	if f.Enum != "" && !f.EnumMap()[value] {
-		return fmt.Errorf("%s: %q is not one of %s", name, value, f.Enum)
-	}
+func check(f *kong.Flag, value string) error {
 	scanner := kong.ScanFromTokens(kong.Token{Type: kong.FlagValueToken, Value: value})
 	if err := f.Mapper.Decode(&kong.DecodeContext{Value: f.Value, Scan: scanner}, f.Target); err != nil {
-		return fmt.Errorf("%s: %w", name, err)
+		return fmt.Errorf("%s: %w", f.Name, err)
+	}
+	if f.Enum != "" && !f.EnumMap()[f.Target.String()] {
+		return fmt.Errorf("%s: %q is not one of %s", f.Name, value, f.Enum)
 	}
 	return nil
 }
 
-// suggest names the settings that an unknown name may have been meant for.
-func suggest(unknown string, all []*kong.Flag) string {
-	const mostTypos = 2
-	spelled := strings.ToLower(strings.NewReplacer("_", "-", "=", "-").Replace(strings.TrimLeft(unknown, "-")))
-	var near []string
+func unknownSetting(name string, all []*kong.Flag) error {
+	var names []string
 	for _, f := range all {
-		if f.Name == spelled {
-			return fmt.Sprintf("did you mean %q?", f.Name)
+		names = append(names, f.Name)
+	}
+	meant := strings.TrimPrefix(strings.TrimLeft(name, "-"), variablePrefix)
+	return fmt.Errorf("there is no setting %q%s", name, cmp.Or(near.Hint(meant, names), `; "pubgit serve --help" lists them`))
+}
+
+const variablePrefix = "PUBGIT_"
+
+func variableOf(f *kong.Flag) string {
+	return variablePrefix + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
+}
+
+// Misspelt returns a warning for each variable that nearly names a setting. Others may be
+// meant for something else: Kubernetes makes PUBGIT_PORT for a service called pubgit.
+func Misspelt(environ []string) (warnings []string) {
+	var names []string
+	for _, f := range flags() {
+		names = append(names, variableOf(f))
+	}
+	for _, entry := range environ {
+		name, _, _ := strings.Cut(entry, "=")
+		if !strings.HasPrefix(strings.ToUpper(name), variablePrefix) || slices.Contains(names, name) {
+			continue
 		}
-		if spelled != "" && strings.HasPrefix(f.Name, spelled) || levenshtein.ComputeDistance(f.Name, spelled) <= mostTypos {
-			near = append(near, strconv.Quote(f.Name))
+		if hint := near.Hint(name, names); hint != "" {
+			warnings = append(warnings, "the variable "+name+" sets nothing"+hint)
 		}
 	}
-	switch len(near) {
-	case 0:
-		return `"pubgit serve --help" lists them`
-	case 1:
-		return "did you mean " + near[0] + "?"
-	}
-	return "did you mean one of " + strings.Join(near, ", ") + "?"
+	return warnings
 }
 
 // Template returns a settings file with every setting at its default, commented out.

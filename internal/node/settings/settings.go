@@ -6,13 +6,9 @@ package settings
 import (
 	"errors"
 	"fmt"
-	"math"
 	"path/filepath"
 	"strings"
 	"time"
-
-	"github.com/alecthomas/kong"
-	"github.com/dustin/go-humanize"
 
 	"example.org/pubgit/internal/cluster"
 	"example.org/pubgit/internal/validators/compat"
@@ -40,7 +36,7 @@ type Settings struct {
 
 	PublicCheckInterval time.Duration `group:"RRDP and rsync" default:"0s" help:"How often to fetch the public notification and compare it with the journal, such as 1m. 0s turns it off."`
 
-	ArchiveAfter time.Duration `group:"Archiving" default:"0s" help:"Archive commits that are older than this, such as 2160h. 0s turns it off."`
+	ArchiveAfter time.Duration `group:"Archiving" default:"0s" help:"Archive commits that are older than this, such as 90d. 0s turns it off."`
 	ArchiveTo    string        `group:"Archiving" placeholder:"DIR-or-URL" help:"Where to: an absolute path, or s3://BUCKET/PREFIX."`
 
 	WitnessPolicy string        `group:"Witnesses" type:"path" placeholder:"FILE" help:"Policy file with the witnesses that are to cosign each log checkpoint."`
@@ -75,7 +71,7 @@ type Settings struct {
 	MaxPublisherDirectories   int64         `group:"Limits" default:"100000" help:"Most directories for one publisher."`
 	MaxPublisherSnapshotBytes Size          `group:"Limits" default:"900MB" help:"Most bytes of the RRDP snapshot for one publisher. FORT downloads no snapshot over 1GB."`
 	MaxPublisherDailyBytes    Size          `group:"Limits" default:"16GiB" help:"Most bytes that one publisher may add to the journal in a day."`
-	PublisherShare            float64       `group:"Limits" default:"0.25" help:"Fraction of the time that one publisher may keep the server busy while others are active; 1 for no limit."`
+	PublisherShare            Share         `group:"Limits" default:"0.25" help:"Share of the time that one publisher may keep the server busy while others are active; 100% for no limit."`
 	PublisherRate             float64       `group:"Limits" default:"5000" help:"Most queries a second from one publisher."`
 	PublisherBurst            int           `group:"Limits" default:"10000" help:"Most queries from one publisher in a burst."`
 	MaxMemoryInFlight         Size          `group:"Limits" default:"512MiB" help:"Memory for all queries in flight together."`
@@ -132,29 +128,11 @@ func (s *Settings) Limits() publish.Limits {
 		BodyTimeout: s.BodyTimeout, MinBodyRate: int64(s.MinBodyRate),
 		MaxURILength: s.MaxURILength, AnyNames: !s.StrictNames, MaxKeyBits: s.MaxKeyBits,
 		MaxPublisherDirectories: s.MaxPublisherDirectories, MaxPublisherSnapshotBytes: int64(s.MaxPublisherSnapshotBytes),
-		MaxPublisherDailyBytes: int64(s.MaxPublisherDailyBytes), PublisherShare: s.PublisherShare,
+		MaxPublisherDailyBytes: int64(s.MaxPublisherDailyBytes), PublisherShare: float64(s.PublisherShare),
 	}
 }
 
 // Rules returns the limits on one object.
 func (s *Settings) Rules() compat.Rules {
 	return compat.Rules{MinObjectBytes: int64(s.MinObjectBytes), MaxObjectBytes: int64(s.MaxObjectBytes), MaxURILength: s.MaxURILength, AnyNames: !s.StrictNames}
-}
-
-// A Size is a number of bytes, written as 8000000, 8MB or 256MiB.
-type Size int64
-
-// Decode implements [kong.MapperValue].
-func (s *Size) Decode(ctx *kong.DecodeContext) error {
-	var text string
-	if err := ctx.Scan.PopValueInto("size", &text); err != nil {
-		return err
-	}
-	// The library drops commas, which would make 1,5GB ten times too much.
-	n, err := humanize.ParseBytes(text)
-	if err != nil || n > math.MaxInt64 || strings.Contains(text, ",") {
-		return fmt.Errorf("%q is not a size such as 8000000, 8MB or 256MiB", text)
-	}
-	*s = Size(n)
-	return nil
 }

@@ -57,11 +57,23 @@ func TestMistakesAreNamed(t *testing.T) {
 		`rrdp-intervall = "1s"`:          `no setting "rrdp-intervall"; did you mean "rrdp-interval"?`,
 		`rrdp_interval = "1s"`:           `did you mean "rrdp-interval"?`,
 		`colour = 1`:                     `no setting "colour"`,
-		`rrdp-interval = 60`:             `rrdp-interval: expected duration`,
+		`rrdp-interval = 60`:             `rrdp-interval: "60" has no unit`,
 		`check = "sometimes"`:            `check: "sometimes" is not one of`,
 		`max-object-bytes = "1,5GB"`:     `is not a size`,
 		"[server]\nlisten = ':1'":        `no tables`,
-		"\nlisten = :8181":               `line 2`,
+		"\nlisten = :8181":               `line 2: the value needs quotes: listen = ":8181"`,
+		"rrdp-interval = 5s # soon":      `the value needs quotes: rrdp-interval = "5s"`,
+		"check = “off”":                  `line 1: it has curly quotes`,
+		"check = \"off”":                 `curly quotes`,
+		"check\u00a0= 'off'":             `invisible character U+00A0`,
+		"check: off":                     `such as check = "off"`,
+		"check =":                        `the value is missing`,
+		"check = \"off":                  `not closed`,
+		"; check = 'off'":                `starts with #`,
+		`tls-key = "C:\keys\a.pem"`:      `use single quotes`,
+		"max-pdus = 1\nmax-pdus = 2":     `already`,
+		"PUBGIT_CHECK = 'off'":           `did you mean "check"?`,
+		"publisher-share = 25":           `write 25%`,
 		`tls-cert = "cert.pem"`:          `go together`,
 		"tls-key = \"caf\xe9.pem\"":      `UTF-8`,
 		`<publisher_request version="1"`: `line 1`,
@@ -84,10 +96,28 @@ func TestEnvironmentBeatsTheFileAndPathsStartFromIt(t *testing.T) {
 	}
 }
 
+func TestValuesAreReadAsPeopleWriteThem(t *testing.T) {
+	t.Setenv("PUBGIT_RRDP_RETAIN", "1 day")
+	want := Default()
+	want.RRDPRetain, want.SilentAfter, want.MaxPDUs, want.PublisherShare = 24*time.Hour, 48*time.Hour, 100_000, 0.15
+	want.PublisherRate, want.Rsync, want.LogLevel = 0.5, false, "warn"
+	got, err := load(t, "silent-after = '2d'\nmax-pdus = '100,000'\npublisher-share = '15%'\npublisher-rate = '30/min'\nrsync = 'off'\nlog-level = 'WARN'")
+	if err != nil || got != want {
+		t.Errorf("%+v, %v", got, err)
+	}
+}
+
+func TestAMisspeltVariableIsNamed(t *testing.T) {
+	got := Misspelt([]string{"PUBGIT_RRDP_INTERVALL=1s", "PUBGIT_CHECK=off", "PUBGIT_DATA=/d", "PUBGIT_OPERATOR=a", "PUBGIT_PORT=80", "HOME=/"})
+	if len(got) != 1 || !strings.HasSuffix(got[0], `did you mean "PUBGIT_RRDP_INTERVAL"?`) {
+		t.Errorf("%q", got)
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add([]byte("check = 'off'\nmax-pdus = 5\n"))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		values, _ := parse(text)
+		values, _ := parse(text, flags())
 		for name := range values {
 			if !strings.Contains(string(Template()), "\n#"+name+" = ") {
 				t.Errorf("accepted the unknown setting %q", name)

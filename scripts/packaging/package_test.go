@@ -72,6 +72,10 @@ func TestPackingIsReproducible(t *testing.T) {
 	if read(t, tarball) != read(t, tarballAgain) || read(t, deb) != read(t, debAgain) {
 		t.Error("two runs give different bytes")
 	}
+	image := func(tarball string) string { return read(t, strings.TrimSuffix(tarball, ".tar.gz")+".oci.tar") }
+	if image(tarball) != image(tarballAgain) {
+		t.Error("two runs give different images")
+	}
 	if listing := testenv.Run(t, "tar", "-tf", tarball); !strings.Contains(listing, "-linux-"+runtime.GOARCH+"/pubgit\n") {
 		t.Errorf("the tarball has:\n%s", listing)
 	}

@@ -1,113 +1,98 @@
-// Package when reads the times that people type.
+// Package when reads the times that people type, or paste from date, git log and the like.
+// A time without a zone is UTC, so that it means the same to the server and to everyone
+// who asks.
 package when
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
 	"time"
+
+	"example.org/pubgit/internal/text/amount"
+	"example.org/pubgit/internal/text/phrase"
 )
+
+// A Reading is what a text was taken to mean.
+type Reading struct {
+	// Time is in UTC. For a day without a time of day, it is the day's first second,
+	// and Last is its last. Otherwise the two are equal.
+	Time, Last time.Time
+
+	text string
+	now  time.Time
+	// zoneless says that UTC was assumed.
+	zoneless bool
+}
+
+// ErrAmbiguous is wrapped by the refusal of what is a time, but could be two.
+var ErrAmbiguous = errors.New("is ambiguous")
+
+var errNoTime = errors.New(`is not a time such as 2026-01-31T12:00Z, "2h ago" or "last tuesday 14:00 +02:00"`)
+
+// Parse returns the [Reading.Time] of a text.
+func Parse(text string, now time.Time) (time.Time, error) {
+	r, err := Read(text, now)
+	return r.Time, err
+}
+
+// Read reads a time. The zone of now is the one that "local" means.
+func Read(text string, now time.Time) (Reading, error) {
+	s := strings.Join(strings.Fields(text), " ")
+	r := Reading{text: s, now: now}
+	s = decoration.ReplaceAllString(s, "")
+	if t, ok := instant(strings.ToLower(s), now.UTC()); ok {
+		r.Time, r.Last = t, t
+		return r, nil
+	}
+	if err := r.readCalendar(s); err != nil {
+		return Reading{}, fmt.Errorf("%.80q %w", text, err)
+	}
+	return r, nil
+}
 
 var (
-	dateLayouts  = []string{"2006-01-02T", "2006-01-02 "}
-	clockLayouts = []string{"15:04:05", "15:04"}
-	zoneLayouts  = []string{"", "Z07:00", "Z0700", " Z07:00", " -0700", " UTC"}
-
-	amount = regexp.MustCompile(`^(\d{1,9}) ?([a-z]+) ?`)
-	day    = 24 * time.Hour
-	units  = map[string]time.Duration{
-		"s": time.Second, "sec": time.Second, "second": time.Second,
-		"m": time.Minute, "min": time.Minute, "minute": time.Minute,
-		"h": time.Hour, "hour": time.Hour,
-		"d": day, "day": day, "w": 7 * day, "week": 7 * day,
-	}
+	// decoration is git log's label, and a remark such as "(3 minutes ago)".
+	decoration = regexp.MustCompile(`^(?i:author|commit)?(?i:date): ?| \([^()]*\)$`)
+	// unixTime is as "date +%s" or git's raw format has it.
+	unixTime = regexp.MustCompile(`^(?:@(\d+)|([1-9]\d{9}))(?:\.\d+)?(?: [+-]\d{4})?$`)
 )
 
-// Parse reads "2026-01-31T12:00Z", "2026-01-31", "2h ago", "1 day 3 hours ago",
-// "now", "yesterday 14:00" or "14:00 last tuesday". A time without a zone is
-// UTC, so that it means the same to the server and to everyone who asks.
-func Parse(text string, now time.Time) (time.Time, error) {
-	s := strings.Join(strings.Fields(text), " ")
-	for _, parse := range []func(string, time.Time) (time.Time, bool){absolute, ago, named} {
-		if t, ok := parse(s, now.UTC()); ok {
-			return t.UTC(), nil
-		}
-	}
-	return time.Time{}, fmt.Errorf(`%.80q is not a time such as 2026-01-31T12:00Z, "2h ago" or "last tuesday 14:00"`, text)
-}
-
-func absolute(s string, _ time.Time) (time.Time, bool) {
-	s = strings.ToUpper(s)
-	for _, date := range dateLayouts {
-		for _, clock := range clockLayouts {
-			for _, zone := range zoneLayouts {
-				if t, err := time.Parse(date+clock+zone, s); err == nil {
-					return t, true
-				}
-			}
-		}
-	}
-	t, err := time.Parse(time.DateOnly, s)
-	return t, err == nil
-}
-
-func ago(s string, now time.Time) (time.Time, bool) {
-	s = strings.ToLower(s)
+// instant reads the times that need no zone.
+func instant(s string, now time.Time) (time.Time, bool) {
 	if s == "now" {
 		return now, true
 	}
-	s, ok := strings.CutSuffix(s, " ago")
-	for ok && s != "" {
-		m := amount.FindStringSubmatch(s)
-		if m == nil {
-			return now, false
-		}
-		unit := units[m[2]]
-		if unit == 0 && len(m[2]) > 2 {
-			unit = units[strings.TrimSuffix(m[2], "s")]
-		}
-		n, _ := strconv.ParseInt(m[1], 10, 64)
-		ok = unit != 0 && n < int64(1<<62/unit)
-		now, s = now.Add(-time.Duration(n)*unit), s[len(m[0]):]
+	if m := unixTime.FindStringSubmatch(s); m != nil {
+		seconds, err := strconv.ParseInt(cmp.Or(m[1], m[2]), 10, 36)
+		return time.Unix(seconds, 0).UTC(), err == nil
 	}
-	return now, ok
+	length, isAgo := strings.CutSuffix(s, " ago")
+	span, ok := amount.ParseSpan(length)
+	return now.AddDate(0, -span.Months, 0).Add(-span.Fixed), isAgo && ok
 }
 
-// named reads a day's name and a time of day, in either order.
-func named(s string, now time.Time) (time.Time, bool) {
-	var words []string
-	var clock time.Duration
-	clocks := 0
-	for word := range strings.FieldsSeq(strings.ToLower(s)) {
-		if d, ok := timeOfDay(word); ok {
-			clock, clocks = d, clocks+1
-		} else if word != "at" && word != "utc" {
-			words = append(words, word)
-		}
-	}
-	name := strings.Join(words, " ")
-	midnight := now.Truncate(day)
-	if clocks > 1 {
-		return now, false
-	}
-	if name == "today" || (name == "" && clocks == 1) {
-		return midnight.Add(clock), true
-	}
-	for back := 1; back <= 7; back++ {
-		date := midnight.AddDate(0, 0, -back)
-		if strings.TrimPrefix(name, "last ") == strings.ToLower(date.Weekday().String()) || (back == 1 && name == "yesterday") {
-			return date.Add(clock), true
-		}
-	}
-	return now, false
-}
+// Future reports whether the time is yet to come.
+func (r Reading) Future() bool { return r.Time.After(r.now) }
 
-func timeOfDay(word string) (time.Duration, bool) {
-	for _, layout := range clockLayouts {
-		if t, err := time.Parse(layout, strings.TrimSuffix(word, "z")); err == nil {
-			return t.Sub(time.Date(0, 1, 1, 0, 0, 0, 0, time.UTC)), true
-		}
+// Doubt says how the text was read if that may not be what was meant, and is otherwise "".
+func (r Reading) Doubt() string {
+	_, localOffset := r.Time.In(r.now.Location()).Zone()
+	advice := "for another zone, add it, such as +02:00"
+	if localOffset != 0 {
+		advice = fmt.Sprintf("for this machine's time, write %.90q", r.text+" local")
 	}
-	return 0, false
+	read, now := phrase.Stamp(r.Time), phrase.Stamp(r.now)
+	switch {
+	case r.Future() && r.zoneless:
+		return fmt.Sprintf("%.80q is in the future: it has no zone, so it was read as UTC, %s, and it is now %s; %s", r.text, read, now, advice)
+	case r.Future():
+		return fmt.Sprintf("%.80q is in the future: it was read as %s, and it is now %s", r.text, read, now)
+	case r.zoneless && localOffset != 0 && r.Time.Equal(r.Last):
+		return fmt.Sprintf("%.80q has no zone, so it was read as UTC, %s; %s", r.text, read, advice)
+	}
+	return ""
 }

@@ -146,6 +146,9 @@ func (a *Audit) checkCommit(before, after *State, ledger *replay.Ledger) error {
 	if c.Kind == KindCheckpoint {
 		return a.checkCheckpoint(before, after)
 	}
+	if c.Kind == KindHold {
+		return checkHold(before, after)
+	}
 	if c.Kind != KindQuery {
 		return nil
 	}
@@ -281,7 +284,7 @@ func checkKind(before, after *State) error {
 		if i := slices.IndexFunc(c.Changes, func(c Change) bool { return !c.Hash.IsZero() }); i >= 0 {
 			return fmt.Errorf("a commit of the kind %s may not publish %s", c.Kind, c.Changes[i].URI)
 		}
-	case KindRollback, KindImport, KindObserved, KindCheckpoint, KindBPKI, KindKeyRotation:
+	case KindRollback, KindImport, KindObserved, KindCheckpoint, KindBPKI, KindKeyRotation, KindHold:
 	default:
 		return fmt.Errorf("its kind %.40q is unknown to this pubgit", c.Kind)
 	}
@@ -292,6 +295,9 @@ func checkKind(before, after *State) error {
 func (k Kind) mayChange(path string) bool {
 	if k == KindCheckpoint {
 		return path == queryFile || path == configFile || isCheckpointFile(path)
+	}
+	if k == KindHold {
+		return path == queryFile || path == configFile || path == holdFile
 	}
 	return path == queryFile || (path == configFile && k.changesConfig())
 }

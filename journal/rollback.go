@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/objstore"
 )
 
@@ -80,6 +81,9 @@ func (r Rollback) plan(now, then *State) (*RollbackPlan, error) {
 		if publisher != "" && owner != publisher && former != publisher {
 			continue
 		}
+		if r.held != nil && !r.held.publishers[owner] && !r.held.publishers[former] {
+			continue
+		}
 		if owner != former || owner == "" || ownersNow.checkRoom(d.URI) != nil {
 			plan.Skipped++
 			continue
@@ -114,6 +118,39 @@ type Rollback struct {
 	Omit Omitter `json:"-"`
 	// Past, if set, is this same repository, opened with the bundles that have To.
 	Past *Journal `json:"-"`
+
+	// held is a pointer, because a map would keep rollbacks from being compared.
+	held *heldPublishers
+}
+
+type heldPublishers struct{ publishers map[Handle]bool }
+
+// UndoHeld limits a rollback to some publishers, and to the time of a [Hold]. Validators have
+// seen nothing of what those publish meanwhile, so it needs no Digest. It fails with
+// [ErrPlanOutdated] unless a hold lasts and To is the commit of the newest serial.
+func (r *Rollback) UndoHeld(publishers []Handle) {
+	r.held = &heldPublishers{map[Handle]bool{}}
+	for _, h := range publishers {
+		r.held.publishers[h] = true
+	}
+}
+
+// checkCurrent fails if a plan, which the sequencer has just made, is not what was agreed to.
+func (r Rollback) checkCurrent(plan, ahead *RollbackPlan, last *Serial) error {
+	if r.held == nil {
+		if plan.Digest != r.Digest || (r.Past != nil && ahead.Digest != r.Digest) {
+			return ErrPlanOutdated
+		}
+		return nil
+	}
+	hold, err := plan.From.Hold()
+	if err != nil {
+		return err
+	}
+	if !hold.Lasts() || last == nil || last.Commit != r.To {
+		return ErrPlanOutdated
+	}
+	return nil
 }
 
 // An Omitter keeps objects out of a [Rollback].
@@ -145,12 +182,13 @@ func (j *Journal) Rollback(ctx context.Context, r Rollback, by Attribution) (*Co
 		}
 		now, size := b.head, len(ahead.Differences)+len(ahead.Omitted)+ahead.Skipped
 		plan, err := inCaller(b, size, func() (*RollbackPlan, error) { return r.plan(now, then) })
-		switch {
-		case err != nil:
+		if err != nil {
 			return nil, err
-		case plan.Digest != r.Digest || (r.Past != nil && ahead.Digest != r.Digest):
-			return nil, ErrPlanOutdated
-		case len(plan.Differences) == 0:
+		}
+		if err := r.checkCurrent(plan, ahead, j.LastSerial()); err != nil {
+			return nil, err
+		}
+		if len(plan.Differences) == 0 {
 			return nil, ErrNoChange
 		}
 		d := b.newDraft()
@@ -171,6 +209,9 @@ func (j *Journal) Rollback(ctx context.Context, r Rollback, by Attribution) (*Co
 		who := string(r.Publisher)
 		if r.Publisher == "" {
 			who, c.Affected = "all publishers", plan.Publishers
+		}
+		if r.held != nil {
+			who = "the held commits of " + phrase.Count(len(plan.Publishers), "publisher")
 		}
 		return b.commit(d, c, func(*State) error {
 			c.Subject = fmt.Sprintf("Roll back %s to %.12s: %s", who, r.To, summarize(c.Changes))

@@ -83,6 +83,9 @@ func (w *Writer) step(ctx context.Context, m mode) (early time.Duration, err err
 		}
 		err = errors.Join(err, serialErr)
 		early = w.opts.Interval - time.Since(w.began)
+		if w.isHeld() {
+			early = tick // not a step for each query
+		}
 	}
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		err = errors.Join(err, w.disk.trim(w.catalog.newestSnapshots(), 0))
@@ -116,6 +119,11 @@ func (w *Writer) advance(ctx context.Context, m mode, floor time.Time, findLost 
 	if continues && !findLost && last.Withheld() == nil && max(last.Sequence, w.covered.Load()) >= head.Commit().Sequence {
 		return false, nil
 	}
+	isDue := !continues || m != paced || time.Since(w.began) >= w.opts.Interval
+	head, err = w.cleared(ctx, last, head, isDue)
+	if err != nil {
+		return false, err
+	}
 	to, err := publishable(last, head, findLost)
 	if err != nil {
 		return false, err
@@ -134,7 +142,7 @@ func (w *Writer) advance(ctx context.Context, m mode, floor time.Time, findLost 
 			w.covered.Store(head.Commit().Sequence)
 			return false, nil
 		}
-		if m == paced && time.Since(w.began) < w.opts.Interval {
+		if !isDue {
 			return false, nil
 		}
 	}

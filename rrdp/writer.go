@@ -66,6 +66,11 @@ type Options struct {
 	// that it has served and that the writer's journal does not record.
 	Sightings sighting.Board
 
+	// Gate, if set, is asked before each serial but the first, and about once a second while
+	// a [journal.Hold] lasts. It returns the state to publish: head, that of last's commit, or
+	// one between. Without it, a Writer stays at last's commit for as long as a hold lasts.
+	Gate func(ctx context.Context, last *journal.Serial, head *journal.State) (*journal.State, error)
+
 	// OnFetch is called for each HTTP response, with its status and the kind of file:
 	// "notification", "snapshot", "delta" or "unknown". It must be quick.
 	OnFetch func(kind string, status int)
@@ -187,14 +192,15 @@ func (w *Writer) Run(ctx context.Context) {
 	}
 }
 
-// Update makes a serial now if any object has changed, whatever the interval,
+// Update makes a serial now if any object has changed and nothing is held, whatever the interval,
 // and brings the directory and the mirror up to date.
 func (w *Writer) Update(ctx context.Context) error {
 	_, err := w.step(ctx, atOnce)
 	return err
 }
 
-// Reset starts a new session, which makes every validator fetch the snapshot.
+// Reset starts a new session, which makes every validator fetch the snapshot. While a
+// hold lasts, that has the same commit as the last.
 func (w *Writer) Reset(ctx context.Context) error {
 	_, err := w.step(ctx, newSession)
 	return err

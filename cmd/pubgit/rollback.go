@@ -7,9 +7,10 @@ import (
 )
 
 type rollbackCmd struct {
-	To        string         `required:"" placeholder:"REV" help:"The last good revision."`
+	To        string         `placeholder:"REV" help:"The last good revision."`
 	Publisher journal.Handle `placeholder:"HANDLE" help:"The publisher to roll back."`
 	All       bool           `help:"Roll back every publisher."`
+	Held      bool           `help:"Roll back the publishers whose loss is being held, to what validators have. It needs no --to."`
 	DryRun    bool           `help:"Only show the preview."`
 	Yes       bool           `short:"y" help:"Do not ask."`
 	NoFreeze  bool           `help:"Do not freeze the publishers whose content changes."`
@@ -20,7 +21,7 @@ type rollbackCmd struct {
 }
 
 func (*rollbackCmd) Help() string {
-	return `It shows a preview and asks. The rollback is a new commit, and reaches validators as an ordinary delta. It stops if the content changes after the preview.
+	return `It shows a preview and asks. The rollback is a new commit, and reaches validators as an ordinary delta. It stops if the content changes after the preview, except with --held, which also covers what is lost meanwhile.
 
 ` + revisionHelp + `
 
@@ -28,20 +29,32 @@ Examples:
 
     pubgit rollback --publisher north --to 3f2a9c1e~1 --dry-run
     pubgit rollback --publisher north --to serial:41 --reason "wiped by a bad migration"
-    pubgit rollback --all --to "20m ago" --yes`
+    pubgit rollback --all --to "20m ago" --yes
+    pubgit rollback --held`
 }
 
 // previewLines is the length of each list in a preview.
 const previewLines = 20
 
-func (c *rollbackCmd) Run(e *env) error {
-	if c.All == (c.Publisher != "") {
-		return usageError("give either --publisher or --all")
-	}
-	if c.To == "" {
+func (c *rollbackCmd) checkFlags() error {
+	switch {
+	case c.Held && (c.All || c.Publisher != "" || c.To != "" || len(c.places()) > 0):
+		return usageError("--held finds the publishers and the revision itself, so it goes without --publisher, --all, --to and --archive")
+	case c.Held:
+		return nil
+	case c.All == (c.Publisher != ""):
+		return usageError("give either --publisher or --all, or in a hold --held")
+	case c.To == "":
 		return usageError("--to needs a revision")
 	}
-	p, err := call(e, ops.PreviewRollback, rollback.Request{To: c.To, Publisher: c.Publisher, Freeze: !c.NoFreeze, Archives: c.places()})
+	return nil
+}
+
+func (c *rollbackCmd) Run(e *env) error {
+	if err := c.checkFlags(); err != nil {
+		return err
+	}
+	p, err := call(e, ops.PreviewRollback, rollback.Request{To: c.To, Publisher: c.Publisher, Held: c.Held, Freeze: !c.NoFreeze, Archives: c.places()})
 	if err != nil {
 		return err
 	}
@@ -56,7 +69,7 @@ func (c *rollbackCmd) Run(e *env) error {
 			return err
 		}
 	}
-	result, err := call(e, ops.Rollback, rollback.Order{Rollback: p.Rollback(), By: e.by(c.Reason), Archives: c.places()})
+	result, err := call(e, ops.Rollback, rollback.Order{Rollback: p.Rollback(), Held: c.Held, By: e.by(c.Reason), Archives: c.places()})
 	if err != nil {
 		return err
 	}

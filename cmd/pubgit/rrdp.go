@@ -7,7 +7,9 @@ import (
 )
 
 type rrdpCmd struct {
-	Reset rrdpResetCmd `cmd:"" help:"Start a new RRDP session."`
+	Reset   rrdpResetCmd   `cmd:"" help:"Start a new RRDP session."`
+	Hold    rrdpHoldCmd    `cmd:"" help:"Keep new commits from validators, as before a risky migration."`
+	Release rrdpReleaseCmd `cmd:"" help:"End a hold, and let its commits go out."`
 }
 
 type rrdpResetCmd struct {

@@ -17,6 +17,9 @@ func (c *statusCmd) Run(e *env) error {
 	if err != nil {
 		return err
 	}
+	if h := s.Hold; h != nil {
+		h.Undo, h.Release = e.withData(h.Undo), e.withData(h.Release)
+	}
 	if c.JSON {
 		return printJSON(e, s)
 	}

@@ -3,12 +3,12 @@ package demo
 import (
 	"net/url"
 	"os"
-	"regexp"
 	"strings"
 	"text/template"
 
 	"example.org/pubgit/internal/demo/democa"
 	"example.org/pubgit/internal/node"
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/journal"
 )
 
@@ -55,15 +55,6 @@ Serve the rsync tree too:
 
 `))
 
-var plainWord = regexp.MustCompile(`^[-\w./]+$`)
-
-func shellQuote(s string) string {
-	if plainWord.MatchString(s) {
-		return s
-	}
-	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
-}
-
 func (d *demo) printHints(n *node.Node, careless *democa.CA) error {
 	rsyncBase, err := url.Parse(d.world.RsyncBase)
 	if err != nil {
@@ -73,7 +64,7 @@ func (d *demo) printHints(n *node.Node, careless *democa.CA) error {
 		Dir, Program, Notification, Audit, RsyncPort, Careless, Prefix, Bad string
 		Temporary, Root                                                     bool
 	}{
-		Dir: shellQuote(string(d.Dir)), Program: d.Program, Notification: n.Journal.Head().Config().RRDPBase + "notification.xml",
+		Dir: phrase.ShellWord(string(d.Dir)), Program: d.Program, Notification: n.Journal.Head().Config().RRDPBase + "notification.xml",
 		RsyncPort: rsyncBase.Port(), Careless: careless.Name(), Prefix: careless.Payloads()[0].Prefix.String(),
 		Temporary: d.temporary, Root: os.Geteuid() == 0,
 	}

@@ -14,6 +14,7 @@ import (
 	"example.org/pubgit/internal/cluster"
 	"example.org/pubgit/internal/disk/keyring"
 	"example.org/pubgit/internal/node/anchors"
+	"example.org/pubgit/internal/node/hold"
 	"example.org/pubgit/internal/node/metrics"
 	"example.org/pubgit/internal/node/settings"
 	"example.org/pubgit/internal/node/witnessing"
@@ -54,6 +55,9 @@ type Node struct {
 	rrdpOnce sync.Once
 	rrdp     *rrdp.Writer
 	rrdpErr  error
+
+	holdOnce sync.Once
+	hold     *hold.Keeper
 
 	// Rsync returns the node's one writer of rsync trees.
 	Rsync func() (*rsync.Writer, error)

@@ -16,7 +16,7 @@ func (n *Node) RRDP() (*rrdp.Writer, error) {
 		s := n.Settings
 		options := rrdp.Options{
 			Interval: s.RRDPInterval, ListDeltas: s.RRDPListDeltas, Retain: s.RRDPRetain, SnapshotBytes: int64(s.RRDPSnapshotBytes),
-			Logger: n.Log, OnFetch: n.Metrics.Fetch,
+			Gate: n.Hold().Gate, Logger: n.Log, OnFetch: n.Metrics.Fetch,
 			OnSerial: func(_ *journal.Serial, lag, took time.Duration) { n.Metrics.Serial(lag, took) },
 		}
 		n.rrdp, n.rrdpErr = n.openRRDP(options)

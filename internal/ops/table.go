@@ -59,6 +59,11 @@ var (
 	ResetSession    = write("rrdp-reset", one(resetSession))
 	ResetOrigin     = write("rrdp-reset-origin", one(resetOrigin))
 	ImportRRDP      = write("import-rrdp", observe.Run)
+
+	// ShowHold is a preview too.
+	ShowHold    = write("hold.show", one(showHold))
+	StartHold   = write("hold.start", one(startHold))
+	ReleaseHold = write("hold.release", one(releaseHold))
 )
 
 // served is the table as a server offers it.
@@ -70,4 +75,5 @@ var served = []operation{
 	ShowKeys, RotateJournalKey,
 	RenewBPKI, RotateBPKI, RetireBPKI, MovePublisher, SucceedPublisher, ExchangeBPKI,
 	PreviewRollback, Rollback, ResetSession, ResetOrigin, ImportRRDP,
+	ShowHold, StartHold, ReleaseHold,
 }

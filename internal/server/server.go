@@ -125,6 +125,7 @@ func (s *server) followJournal() error {
 		return nil
 	}
 	s.background(s.rrdp.Run)
+	s.background(s.afterPublishers(s.Hold().Follow))
 	s.background(func(ctx context.Context) { monitor.WatchPublic(ctx, s.Node, "pubgit/"+s.Version) })
 	if !s.Settings.Rsync {
 		return nil

@@ -35,6 +35,8 @@ type Status struct {
 	SerialTime time.Time `json:"serial_time,omitzero"`
 	// LagSeconds is the age of the oldest change that is not yet in a serial.
 	LagSeconds float64 `json:"lag_seconds"`
+	// Hold is nil unless one keeps such changes from validators.
+	Hold *Hold `json:"hold,omitempty"`
 	// Public is nil unless a running server checks its own public URL.
 	Public *Public `json:"public,omitempty"`
 

@@ -36,6 +36,7 @@ func (s *Status) WriteText(w io.Writer) error {
 		_, _ = fmt.Fprintf(out, "%s\t%s\n", name, printable.Line(value)) // buffered until Flush
 	}
 	row("server", map[bool]string{true: "running", false: "stopped"}[s.Serving])
+	s.holdRows(row)
 	if c := s.Cluster; c != nil {
 		row("store", strings.TrimSuffix(c.Store+"; "+c.Problem, "; "))
 		row("cluster", c.Summary())

@@ -212,10 +212,11 @@ func (r *Report) Text(verbose bool) string {
 	var acts []Act
 	title, routine := "The operator's commits", 0
 	for _, a := range slices.Backward(r.Operator) {
-		if a.Changes == 0 {
+		isAlwaysShown := a.Changes > 0 || a.Kind == journal.KindHold
+		if !isAlwaysShown {
 			routine++
 		}
-		if verbose || a.Changes > 0 || routine <= maxRoutine {
+		if verbose || isAlwaysShown || routine <= maxRoutine {
 			acts = append(acts, a)
 		}
 	}

@@ -73,7 +73,7 @@ func (s *site) overview(r *http.Request) (*response, error) {
 		Clone:           shellCommand("git", "clone", scheme+r.Host+strings.TrimSuffix(r.Header.Get("X-Forwarded-Prefix"), "/")+githttp.Path),
 		Verify:          shellCommand("pubgit", "verify", "--repo", s.Clone), Fingerprint: sshsig.Fingerprint(head.Config().SigningKey),
 	}
-	p.Late = p.Lag > 5*time.Minute && p.Observed == nil
+	p.Late = p.Lag > 5*time.Minute && p.Observed == nil && st.Hold == nil
 	if o := st.Observer; o != nil {
 		p.SourceProblem, p.SourceFlags = o.Problem(), o.Flags
 	}

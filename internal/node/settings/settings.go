@@ -34,6 +34,9 @@ type Settings struct {
 	RsyncRetain       time.Duration `group:"RRDP and rsync" default:"2h" help:"How long an rsync tree stays after it was last current."`
 	RsyncMaxTrees     int           `group:"RRDP and rsync" default:"128" help:"Most old rsync trees to keep."`
 
+	HoldLoss Share         `group:"RRDP and rsync" default:"0%" help:"Hold a serial that would lose this share of the past hour's objects or ROA payloads; 15% is recommended. 0% turns it off."`
+	HoldMax  time.Duration `group:"RRDP and rsync" default:"2h" help:"Longest that a hold lasts."`
+
 	PublicCheckInterval time.Duration `group:"RRDP and rsync" default:"0s" help:"How often to fetch the public notification and compare it with the journal, such as 1m. 0s turns it off."`
 
 	ArchiveAfter time.Duration `group:"Archiving" default:"0s" help:"Archive commits that are older than this, such as 90d. 0s turns it off."`
@@ -92,6 +95,8 @@ func (s *Settings) Validate() error {
 		return errors.New("--rrdp-interval must not be negative")
 	case s.PublicCheckInterval < 0:
 		return errors.New("--public-check-interval must not be negative")
+	case s.HoldMax < time.Second:
+		return errors.New("--hold-max must be at least 1s; to have no holds, leave out --hold-loss")
 	case s.WitnessRenew < time.Second:
 		return errors.New("--witness-renew must be at least 1s")
 	case s.ArchiveAfter < 0:

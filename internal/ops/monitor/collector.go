@@ -54,6 +54,7 @@ func (m *Monitor) Describe(out chan<- *prometheus.Desc) {
 	describePublic(out)
 	describeBPKI(out)
 	describeWitnesses(out)
+	describeHold(out)
 	for desc := range repositoryGauges {
 		out <- desc
 	}
@@ -66,6 +67,7 @@ func (m *Monitor) Describe(out chan<- *prometheus.Desc) {
 func (m *Monitor) Collect(out chan<- prometheus.Metric) {
 	s, err := m.Status()
 	collectDamage(out, m.node.Journal.Store().Damage().Report())
+	collectHeld(m.node.Journal, out)
 	if errors.Is(err, damage.ErrDamaged) {
 		return // to fail the scrape would hide the cause
 	}
@@ -77,6 +79,7 @@ func (m *Monitor) Collect(out chan<- prometheus.Metric) {
 	collectPublic(s.Public, out)
 	collectBPKI(s, out)
 	collectWitnesses(s, out)
+	collectHold(s.Hold, out)
 	for desc, value := range repositoryGauges {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value(s))
 	}

@@ -33,7 +33,7 @@ func Take(n *node.Node, now time.Time) (*status.Status, error) {
 	s.Cluster, s.Observer = n.Home.Status(), observe.StatusOf(n)
 	s.Public = n.Public.Load()
 	s.Witnessing = n.Witnessing.Status()
-	if err := errors.Join(addRRDP(s, n), addOldest(s, n.Journal)); err != nil {
+	if err := errors.Join(addRRDP(s, n), addHold(s, n), addOldest(s, n.Journal)); err != nil {
 		return nil, err
 	}
 	usage, err := head.Usage("")

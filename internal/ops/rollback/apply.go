@@ -17,25 +17,43 @@ import (
 type Order struct {
 	Rollback journal.Rollback
 	By       journal.Attribution
-	// Archives are as in [Request].
+	// Held and Archives are as in [Request].
+	Held     bool     `json:",omitempty"`
 	Archives []string `json:",omitempty"`
 }
 
 // A Result names the commit that a rollback made.
 type Result struct {
 	Commit objstore.ID `json:"commit"`
+	// Publishers counts those whose held commits were rolled back.
+	Publishers int `json:"publishers,omitempty"`
+	// StillHeld says that a hold keeps the rollback from validators.
+	StillHeld bool `json:"still_held,omitempty"`
 }
 
 // PlanOn runs [Plan] on a node, under its limits.
 func PlanOn(ctx context.Context, n *node.Node, r Request) (p *Preview, err error) {
 	if len(r.Archives) == 0 {
-		return Plan(ctx, n.Journal, r, omitUnfit(n), time.Now())
+		return planIn(ctx, n, n.Journal, r)
 	}
 	err = archive.WithPast(ctx, n.Dir, r.Archives, func(past *node.Node) (err error) {
-		p, err = Plan(ctx, past.Journal, r, omitUnfit(n), time.Now())
+		p, err = planIn(ctx, n, past.Journal, r)
 		return err
 	})
 	return p, err
+}
+
+// planIn plans in j, which is the node's journal or that with its archives.
+func planIn(ctx context.Context, n *node.Node, j *journal.Journal, r Request) (p *Preview, err error) {
+	if r.Held {
+		p, err = planHeld(ctx, n, r)
+	} else {
+		p, err = Plan(ctx, j, r, omitUnfit(n), time.Now())
+	}
+	if err != nil {
+		return nil, err
+	}
+	return p, p.addForecast(ctx, n)
 }
 
 // Apply carries out an order.
@@ -52,6 +70,11 @@ func Apply(ctx context.Context, n *node.Node, o Order) (result Result, err error
 }
 
 func apply(ctx context.Context, n *node.Node, o Order) (Result, error) {
+	if o.Held {
+		if err := o.renew(ctx, n); err != nil {
+			return Result{}, err
+		}
+	}
 	o.Rollback.Omit = omitUnfit(n)
 	c, err := n.Journal.Rollback(ctx, o.Rollback, o.By)
 	if errors.Is(err, journal.ErrPlanOutdated) {
@@ -61,7 +84,16 @@ func apply(ctx context.Context, n *node.Node, o Order) (Result, error) {
 		return Result{}, err
 	}
 	n.Log.Info("rolled back", "commit", c.ID, "to", c.Restores, "publisher", c.Publisher, "changes", len(c.Changes), "operator", c.Operator)
-	return Result{c.ID}, nil
+	result := Result{Commit: c.ID}
+	if o.Held {
+		result.Publishers = len(c.Affected)
+	}
+	if err := n.Hold().EndIfDue(ctx); err != nil {
+		n.Log.Warn("the hold has not ended yet; the server tries again", "error", err)
+	}
+	hold, _ := n.Journal.Head().Hold() // the rollback is made whatever this says
+	result.StillHeld = hold.Lasts()
+	return result, nil
 }
 
 // omitUnfit leaves out of a rollback the objects over which validators could drop the

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"example.org/pubgit/internal/audit/history"
+	"example.org/pubgit/internal/node/hold"
 	"example.org/pubgit/internal/rpki"
 	"example.org/pubgit/internal/rpki/check"
 	"example.org/pubgit/journal"
@@ -23,6 +24,8 @@ type Request struct {
 	// Publisher is empty for all of them.
 	Publisher journal.Handle `json:"publisher,omitempty"`
 	Freeze    bool           `json:"freeze"`
+	// Held asks for the publishers whose loss is held, in place of To and Publisher.
+	Held bool `json:"held,omitempty"`
 	// Archives have the commit to go back to, if the journal no longer does.
 	Archives []string `json:"archives,omitempty"`
 }
@@ -51,6 +54,12 @@ type Preview struct {
 	Superseded []Superseded   `json:"superseded"`
 	// Publishers are those whose content changes.
 	Publishers []Publisher `json:"publishers"`
+
+	// Held is as in [Request]. Hold is nil unless a hold lasts, or the rollback would start one.
+	Held bool           `json:"held,omitempty"`
+	Hold *hold.Forecast `json:"hold,omitempty"`
+
+	differences []journal.Difference
 }
 
 // A Publisher is one whose content a rollback changes.
@@ -73,14 +82,19 @@ func Plan(ctx context.Context, j *journal.Journal, r Request, omit journal.Omitt
 	if err != nil {
 		return nil, err
 	}
-	plan, err := j.Plan(journal.Rollback{To: to.ID, Publisher: r.Publisher, Omit: omit})
+	return preview(ctx, j, journal.Rollback{To: to.ID, Publisher: r.Publisher, Freeze: r.Freeze, Omit: omit}, now)
+}
+
+func preview(ctx context.Context, j *journal.Journal, r journal.Rollback, now time.Time) (*Preview, error) {
+	plan, err := j.Plan(r)
 	if err != nil {
 		return nil, err
 	}
+	to := plan.To.Commit()
 	p := &Preview{
 		Time: now.UTC().Truncate(time.Second), From: plan.From.Commit().ID, To: to.ID, ToTime: to.Time,
 		Publisher: r.Publisher, Freeze: r.Freeze, Digest: plan.Digest, Skipped: plan.Skipped, Omitted: plan.Omitted,
-		Changes: []history.Change{}, Expired: []check.Expiry{}, Publishers: []Publisher{},
+		Changes: []history.Change{}, Expired: []check.Expiry{}, Publishers: []Publisher{}, differences: plan.Differences,
 	}
 	var tally history.Tally
 	manifests := restored{}

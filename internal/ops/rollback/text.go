@@ -42,7 +42,11 @@ func (p *Preview) Text(limit int) string {
 		}
 		b.WriteString(advice)
 	}
-	fmt.Fprintf(&b, "Roll back %s to commit %.12s of %s.\n", cmp.Or(string(p.Publisher), "all publishers"), p.To, phrase.Stamp(p.ToTime))
+	who := cmp.Or(string(p.Publisher), "all publishers")
+	if p.Held {
+		who = "the held commits of " + phrase.Count(len(p.Publishers), "publisher") + ","
+	}
+	fmt.Fprintf(&b, "Roll back %s to commit %.12s of %s.\n", who, p.To, phrase.Stamp(p.ToTime))
 	if p.Skipped > 0 {
 		fmt.Fprintf(&b, "Left alone for having another owner now than then, or none: %s.\n", phrase.Count(p.Skipped, "URI"))
 	}
@@ -78,14 +82,30 @@ func (p *Preview) Text(limit int) string {
 	} else {
 		section("Not to be frozen, so the CA's next sync can undo the rollback", p.deadlines(), "")
 	}
+	b.WriteString(p.holdText())
+	if p.Held {
+		return b.String() // none of the limits applies
+	}
 	return b.String() + "\n" + limits
 }
 
 // Outcome tells the operator what was done, and what is left to do.
 func (p *Preview) Outcome(r Result) []string {
 	done := fmt.Sprintf("Rolled back in commit %.12s. Validators get it with the next RRDP serial.", r.Commit)
+	switch {
+	case r.StillHeld:
+		done = fmt.Sprintf(`Rolled back in commit %.12s. The hold goes on: see "pubgit status".`, r.Commit)
+	case p.Hold != nil && p.Hold.Commits > 0:
+		done = fmt.Sprintf("Rolled back in commit %.12s, and the hold has ended.", r.Commit)
+	case p.Hold != nil:
+		done = fmt.Sprintf(`Rolled back in commit %.12s. Validators get it after "pubgit rrdp release".`, r.Commit)
+	}
 	if !p.Freeze {
 		return []string{done}
+	}
+	if p.Held && r.Publishers != len(p.Publishers) {
+		return []string{done, fmt.Sprintf(`By then it was %s. They are frozen, and "pubgit status" says when their manifests expire.`, phrase.Count(r.Publishers, "publisher")),
+			"Once the cause is fixed: pubgit publisher thaw --all"}
 	}
 	frozen, thaw := phrase.Count(len(p.Publishers), "publisher")+", of which the most urgent is", "--all"
 	if len(p.Publishers) == 1 {

@@ -12,7 +12,7 @@ import (
 var formats = map[string]map[string]string{
 	"journal": {
 		"storedConfig": "pubgit.json", "storedPublisher": "publisher", "storedSerial": "serial",
-		"storedRotation": "rotation", "Cut": "cut.json", "statement": "states.json",
+		"storedRotation": "rotation", "Cut": "cut.json", "statement": "states.json", "Hold": "hold.json",
 	},
 	"bucket":  {"envelope": "head.json", "Head": "head"},
 	"cluster": {"Membership": "bucket.json"},

@@ -10,6 +10,8 @@ import (
 
 	"example.org/pubgit/internal/disk/durable"
 	"example.org/pubgit/internal/node/metrics"
+	"example.org/pubgit/internal/rpki/check"
+	"example.org/pubgit/internal/rpki/loss"
 	"example.org/pubgit/internal/text/printable"
 	"example.org/pubgit/publish"
 	"example.org/pubgit/publish/cms"
@@ -18,6 +20,10 @@ import (
 // queryHandler returns the RFC 8181 endpoint.
 func (s *server) queryHandler() (http.Handler, error) {
 	s.background(s.watchSnapshot)
+	if check.Mode(s.Settings.Check) != check.Off && !s.AuditOnly {
+		s.Checker.Losses = loss.NewTracker(s.Journal, nil)
+		s.background(s.afterPublishers(func(ctx context.Context) { s.Checker.Losses.Follow(ctx, s.Log) }))
+	}
 	if s.Keys == nil {
 		return http.NotFoundHandler(), nil // a replica's cluster refuses before this
 	}

@@ -20,6 +20,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"example.org/pubgit/internal/rpki"
+	"example.org/pubgit/internal/rpki/loss"
 	"example.org/pubgit/internal/text/printable"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
@@ -66,6 +67,10 @@ const (
 
 // A Checker checks the queries of one journal. It is safe for concurrent use.
 type Checker struct {
+	// Losses, if set before the first check, has queries flagged for their part in a mass
+	// withdrawal that they do not make alone.
+	Losses *loss.Tracker
+
 	mode Mode
 	now  func() time.Time
 
@@ -106,6 +111,8 @@ type query struct {
 	mode      Mode
 	published map[journal.URI]*content
 	budget    budget
+	// withdrawal is the mass withdrawal that the query has a part in, if any.
+	withdrawal *loss.Withdrawal
 }
 
 // prepare decodes the PDUs' objects, so that the sequencer need not wait for that.
@@ -121,6 +128,9 @@ func (c *Checker) prepare(p *journal.Publisher, pdus []journal.PDU) *query {
 		if !pdu.Withdraw {
 			q.published[pdu.URI] = examine(pdu.URI, pdu.Content.ID(), pdu.Content.Bytes())
 		}
+	}
+	if c.Losses != nil {
+		q.withdrawal = c.Losses.Judge(p.Handle, pdus)
 	}
 	return q
 }
@@ -145,12 +155,15 @@ func (q *query) check(before, after *journal.State, changes []journal.Change) ([
 			return nil, err
 		}
 	}
-	flags := r.flags()
-	if q.mode == Reject && len(flags) > 0 {
-		return nil, refusal(flags)
+	if q.mode == Reject && len(r.findings) > 0 {
+		return nil, refusal(r.flags())
+	}
+	// This refuses nothing: it rests on other queries, which may be other publishers'.
+	if q.withdrawal != nil && r.findings[MassWithdrawal].count == 0 {
+		r.found(MassWithdrawal, "%s", q.withdrawal)
 	}
 	r.remember(directories)
-	return flags, nil
+	return r.flags(), nil
 }
 
 func refusal(flags []journal.Flag) error {

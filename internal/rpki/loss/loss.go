@@ -1,7 +1,8 @@
 // Package loss counts what a repository would lose, in objects and in ROA payloads,
-// against its serials of the past hour.
+// against its serials of the past hour. That is a [Counter], for the hold. A [Tracker]
+// counts what queries have taken away in that hour, for the flags.
 //
-// A [Counter] reads every object once. From then on its work is in proportion to what
+// Each reads every object once. From then on its work is in proportion to what
 // has changed. It keeps nothing that the journal does not have, so any process that
 // has the journal can make one.
 package loss

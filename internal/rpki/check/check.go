@@ -38,18 +38,19 @@ const (
 
 // The codes of the flags.
 const (
-	MassWithdrawal  = "mass-withdrawal"
-	MissingFile     = "missing-file"
-	HashMismatch    = "hash-mismatch"
-	UnlistedFile    = "unlisted-file"
-	ManifestNumber  = "manifest-number"
-	ManifestExpired = "manifest-expired"
-	Unparsable      = "unparsable"
-	TooSmall        = "too-small"
+	MassWithdrawal    = "mass-withdrawal"
+	ManifestWithdrawn = "manifest-withdrawn"
+	MissingFile       = "missing-file"
+	HashMismatch      = "hash-mismatch"
+	UnlistedFile      = "unlisted-file"
+	ManifestNumber    = "manifest-number"
+	ManifestExpired   = "manifest-expired"
+	Unparsable        = "unparsable"
+	TooSmall          = "too-small"
 )
 
 // Codes lists every code, in the order that a commit's flags have.
-var Codes = []string{MassWithdrawal, MissingFile, HashMismatch, UnlistedFile, ManifestNumber, ManifestExpired, Unparsable, TooSmall}
+var Codes = []string{MassWithdrawal, ManifestWithdrawn, MissingFile, HashMismatch, UnlistedFile, ManifestNumber, ManifestExpired, Unparsable, TooSmall}
 
 // ErrInconsistent is wrapped by the refusal of a query in mode [Reject].
 var ErrInconsistent = errors.New("the query would leave the repository inconsistent")

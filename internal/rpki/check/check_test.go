@@ -77,7 +77,7 @@ func TestBadPublishes(t *testing.T) {
 		"withdrawn alone":    {func(p *rpkitest.Point) files { return p.Put("1.roa", nil).Changes() }, []string{MissingFile}},
 		"replaced alone":     {func(p *rpkitest.Point) files { return p.PutROA("1.roa", 1, "192.0.2.0/24").Changes() }, []string{HashMismatch}},
 		"added alone":        {func(p *rpkitest.Point) files { return p.PutROA("new.roa", 1, "192.0.2.0/24").Changes() }, []string{UnlistedFile}},
-		"manifest withdrawn": {func(p *rpkitest.Point) files { return files{p.Manifest(): nil} }, []string{UnlistedFile}},
+		"manifest withdrawn": {func(p *rpkitest.Point) files { return files{p.Manifest(): nil} }, []string{ManifestWithdrawn, UnlistedFile}},
 		"manifest garbled":   {func(p *rpkitest.Point) files { return files{p.Manifest(): junk} }, []string{Unparsable}},
 		"number falls":       {func(p *rpkitest.Point) files { p.Number = 8; return p.Seal() }, []string{ManifestNumber}},
 		"number stays":       {func(p *rpkitest.Point) files { p.Number--; return p.Seal() }, []string{ManifestNumber}},
@@ -100,6 +100,35 @@ func TestBadPublishes(t *testing.T) {
 				d.want(p.Seal())
 				d.want(c.damage(p), c.codes...)
 			})
+		}
+	}
+}
+
+func TestFlagsNameTheEvent(t *testing.T) {
+	filled := rpkitest.NewPoint("", "key").Fill(2)
+	first := filled.Seal()
+	change := func(p *rpkitest.Point, name string) *rpkitest.Point { return p.PutROA(name, 1, "192.0.2.0/24") }
+	for want, damage := range map[string]func(p *rpkitest.Point) files{
+		"the manifest MFT was withdrawn, but not 2 files that it listed": func(p *rpkitest.Point) files { return files{p.Manifest(): nil, "0.roa": nil} },
+		"0.roa was withdrawn, but MFT still lists it":                    func(p *rpkitest.Point) files { return files{"0.roa": nil} },
+		"0.roa was withdrawn, but the new manifest lists it":             func(p *rpkitest.Point) files { return rpkitest.Merge(p.Seal(), files{"0.roa": nil}) },
+		"0.roa was published, but MFT still lists another version":       func(p *rpkitest.Point) files { return change(p, "0.roa").Changes() },
+		"0.roa was published, but the new manifest lists another version": func(p *rpkitest.Point) files {
+			return rpkitest.Merge(p.Seal(), change(p, "0.roa").Changes())
+		},
+		"2.roa was published, but no manifest lists it":                        func(p *rpkitest.Point) files { return change(p, "2.roa").Changes() },
+		"0.roa was left without a manifest that lists it":                      func(p *rpkitest.Point) files { return without(p.Put("0.roa", nil).Seal(), "0.roa") },
+		"the new manifest MFT lists 2.roa, which was not published":            func(p *rpkitest.Point) files { return without(change(p, "2.roa").Seal(), "2.roa") },
+		"the new manifest MFT lists a version of 0.roa that was not published": func(p *rpkitest.Point) files { return without(change(p, "0.roa").Seal(), "0.roa") },
+	} {
+		d := newDesk(t, Warn)
+		d.want(first)
+		c, err := d.Apply(t.Context(), d.query(damage(filled.Clone())))
+		if err != nil || len(c.Flags) == 0 {
+			t.Fatal(want, err)
+		}
+		if got := strings.NewReplacer(string(journaltest.Base)+"a/", "", filled.Manifest(), "MFT").Replace(c.Flags[0].Text); got != want {
+			t.Errorf("got %q, want %q", got, want)
 		}
 	}
 }

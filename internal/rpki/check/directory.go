@@ -4,6 +4,7 @@ import (
 	"strings"
 
 	"example.org/pubgit/internal/rpki"
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 )
@@ -67,7 +68,7 @@ func (r *review) directory(base journal.Base, changes []journal.Change) error {
 	if err := d.compareStanding(after.manifests); err != nil {
 		return err
 	}
-	return d.findUnlisted()
+	return d.findUnlisted(touched)
 }
 
 // setScope finds the files that the touched manifests have a bearing on. That is
@@ -156,15 +157,28 @@ func (d *directory) include(name string) error {
 	return err
 }
 
-// compare checks a manifest's entry against its file, which may be nil.
+// compare checks an entry of a published manifest against its file, which may be nil.
 func (d *directory) compare(manifest journal.URI, name string, want objstore.Hash, f *file) {
-	if f == nil || f.hash.IsZero() {
-		d.found(MissingFile, "%s lists %.255s, which is not there", manifest, name)
+	switch {
+	case f == nil:
+		d.found(MissingFile, "the new manifest %s lists %.255s, which was not published", manifest, name)
 		return
+	case f.hash.IsZero():
+		d.found(MissingFile, "%s%s was withdrawn, but the new manifest lists it", d.base, name)
+	case f.hash != want && f.changed:
+		d.found(HashMismatch, "%s%s was published, but the new manifest lists another version", d.base, name)
+	case f.hash != want:
+		d.found(HashMismatch, "the new manifest %s lists a version of %s that was not published", manifest, name)
 	}
 	f.listed = true
-	if f.hash != want {
-		d.found(HashMismatch, "%s lists %s with another hash", manifest, name)
+}
+
+// compareChanged checks a changed file against the entry of a manifest that stays as it was.
+func (d *directory) compareChanged(manifest journal.URI, name string, want objstore.Hash, f *file) {
+	if f.hash.IsZero() {
+		d.found(MissingFile, "%s%s was withdrawn, but %s still lists it", d.base, name, manifest.Name())
+	} else if f.hash != want {
+		d.found(HashMismatch, "%s%s was published, but %s still lists another version", d.base, name, manifest.Name())
 	}
 }
 
@@ -194,7 +208,7 @@ func (d *directory) compareStanding(manifests []journal.URI) error {
 		d.eachInScope(entries, func(name string, want objstore.Hash, f *file) {
 			f.listed = true
 			if f.changed {
-				d.compare(o.URI, name, want, f)
+				d.compareChanged(o.URI, name, want, f)
 			}
 		})
 	}
@@ -257,19 +271,57 @@ func (d *directory) eachInScope(entries map[string]objstore.Hash, visit func(str
 	}
 }
 
-func (d *directory) findUnlisted() error {
+func (d *directory) findUnlisted(touched []journal.Change) error {
+	var left []string
 	for name, f := range d.scope {
 		if d.unreadable || f.listed || f.hash.IsZero() || isManifest(name) {
 			continue
 		}
 		uri := journal.URI(d.base) + journal.URI(name)
 		anchor, err := d.isAnchor(uri, f)
-		if err != nil {
+		switch {
+		case err != nil:
+			return err
+		case anchor:
+		case f.changed:
+			d.found(UnlistedFile, "%s was published, but no manifest lists it", uri)
+		default:
+			d.found(UnlistedFile, "%s was left without a manifest that lists it", uri)
+			left = append(left, name)
+		}
+	}
+	for _, c := range touched {
+		if !c.Hash.IsZero() || len(left) == 0 {
+			continue
+		}
+		if err := d.blameWithdrawal(c.URI, left); err != nil {
 			return err
 		}
-		if !anchor {
-			d.found(UnlistedFile, "%s is on no manifest", uri)
+	}
+	return nil
+}
+
+// blameWithdrawal flags a withdrawn manifest that listed some of the files left without one.
+func (d *directory) blameWithdrawal(manifest journal.URI, left []string) error {
+	o, _, err := d.before.Lookup(manifest)
+	if err != nil {
+		return err
+	}
+	entries, err := d.entriesOf(o)
+	if err != nil {
+		return err
+	}
+	if err := d.budget.step(len(left)); err != nil {
+		return err
+	}
+	orphans := 0
+	for _, name := range left {
+		if _, listed := entries[name]; listed {
+			orphans++
 		}
+	}
+	if orphans > 0 {
+		d.found(ManifestWithdrawn, "the manifest %s was withdrawn, but not %s that it listed", manifest, phrase.Count(orphans, "file"))
 	}
 	return nil
 }

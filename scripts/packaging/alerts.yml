@@ -28,11 +28,27 @@ groups:
           summary: "Every change sent to {{ $labels.job }} is failing."
 
       - alert: PubgitRRDPBehind
-        expr: pubgit_rrdp_lag_seconds > 300
+        expr: pubgit_rrdp_lag_seconds > 300 unless pubgit_rrdp_held == 1
         for: 2m
         labels: {severity: critical}
         annotations:
           summary: "A change has waited over 5 minutes for an RRDP serial at {{ $labels.instance }}."
+
+      - alert: PubgitRRDPHeld
+        expr: max by (job) (pubgit_rrdp_held) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.job }} is keeping new commits from validators."
+          description: >-
+            {{ range printf "topk(3, max by (publisher) (pubgit_rrdp_hold_lost{job=%q, kind='payloads'}) > 0)" $labels.job | query -}}
+            {{ .Labels.publisher }} has lost {{ printf "%.0f" .Value }} ROA payloads. {{ end -}}
+            "pubgit status" says more. To undo it: pubgit rollback --held. To let it out: pubgit rrdp release.
+
+      - alert: PubgitHoldRanOut
+        expr: time() - max by (job) (pubgit_rrdp_hold_ran_out_timestamp_seconds > 0) < 3600
+        labels: {severity: critical}
+        annotations:
+          summary: "A hold of {{ $labels.job }} has ended by itself, and what it held has gone out."
 
       - alert: PubgitRsyncBehind
         # A server that keeps no trees has never switched one.

@@ -62,7 +62,7 @@ func observerMetrics(t *testing.T, source *pubgittest.Site) string {
 	return string(must.Return(s.Fetch(s.AuditURL + "/metrics"))(t))
 }
 
-// TestRealMetrics scrapes a server that has TLS, a bucket, a witness and a manifest,
+// TestRealMetrics scrapes a server that has TLS, a bucket, a witness, a manifest and a hold,
 // and an observer that has flagged its source, and so every metric there is.
 func TestRealMetrics(t *testing.T) {
 	t.Parallel()
@@ -74,10 +74,15 @@ func TestRealMetrics(t *testing.T) {
 	must.Succeed(t, os.WriteFile(policy, []byte(witness.Line+"quorum one\n"), 0o644))
 	s.Serve("--public-check-interval", "100ms", "--witness-policy", policy)
 	aspen := s.AddPublisher("aspen")
-	must.Return(aspen.Sync(t.Context(), rpkitest.NewPoint("", "aspen").Fill(1).Seal()))(t)
+	point := rpkitest.NewPoint("", "aspen").Fill(1)
+	must.Return(aspen.Sync(t.Context(), point.Seal()))(t)
+	testenv.Eventually(t, "a serial of it", func() bool { return len(s.Snapshot(s.Notification())) > 0 })
 	testenv.Eventually(t, "a check of the public URL", func() bool {
 		return strings.Contains(string(must.Return(s.Fetch(s.AuditURL+"/metrics"))(t)), "pubgit_public_up 1")
 	})
+	s.Run("rrdp", "hold")
+	// A sync withdraws the ROA, which is not among these changes.
+	must.Return(aspen.Sync(t.Context(), point.Seal()))(t)
 	metrics := ""
 	for _, scraped := range []string{string(must.Return(s.Fetch(s.AuditURL + "/metrics"))(t)), observerMetrics(t, s)} {
 		lint := exec.Command(testenv.Program(t, "promtool"), "check", "metrics")

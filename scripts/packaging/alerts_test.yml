@@ -102,6 +102,41 @@ tests:
           - exp_labels: {job: pubgit, instance: a, severity: critical}
             exp_annotations: {summary: "A change has waited over 5 minutes for an RRDP serial at a."}
 
+  - name: a hold is no stall, and runs out after half an hour
+    interval: 1m
+    input_series:
+      - series: 'pubgit_rrdp_lag_seconds{job="pubgit", instance="a"}'
+        values: 0x4 0+60x30 0x90
+      - series: 'pubgit_rrdp_held{job="pubgit", instance="a"}'
+        values: 0x4 1x29 0x90
+      - series: 'pubgit_rrdp_hold_ran_out_timestamp_seconds{job="pubgit", instance="a"}'
+        values: 0x34 2100x90
+      - series: 'pubgit_rrdp_hold_lost{job="pubgit", instance="a", publisher="aspen", kind="payloads"}'
+        values: _x5 12x29
+      - series: 'pubgit_rrdp_hold_lost{job="pubgit", instance="a", publisher="bay", kind="payloads"}'
+        values: _x5 40x29
+    alert_rule_test:
+      - {alertname: PubgitRRDPHeld, eval_time: 4m}
+      - {alertname: PubgitRRDPHeld, eval_time: 36m}
+      - {alertname: PubgitRRDPBehind, eval_time: 30m}
+      - {alertname: PubgitRRDPBehind, eval_time: 36m}
+      - {alertname: PubgitHoldRanOut, eval_time: 30m}
+      - {alertname: PubgitHoldRanOut, eval_time: 100m}
+      - alertname: PubgitRRDPHeld
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: pubgit, severity: critical}
+            exp_annotations:
+              summary: "pubgit is keeping new commits from validators."
+              description: >-
+                bay has lost 40 ROA payloads. aspen has lost 12 ROA payloads.
+                "pubgit status" says more. To undo it: pubgit rollback --held. To let it out: pubgit rrdp release.
+      - alertname: PubgitHoldRanOut
+        eval_time: 36m
+        exp_alerts:
+          - exp_labels: {job: pubgit, severity: critical}
+            exp_annotations: {summary: "A hold of pubgit has ended by itself, and what it held has gone out."}
+
   - name: rsync stalls on a, and b keeps no trees
     interval: 1m
     input_series:

@@ -166,6 +166,9 @@ func (k *Keeper) judge(ctx context.Context, state *journal.State, earlier *journ
 		k.opts.Log.Warn("not holding a serial, because its publisher caused the last hold", "publisher", earlier.Publisher, "loses", whole.String())
 		return nil, nil
 	}
+	if h.Publisher != "" {
+		h.Reason += fmt.Sprintf("; %s has lost most", h.Publisher)
+	}
 	return h, nil
 }
 

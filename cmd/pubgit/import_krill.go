@@ -1,15 +1,19 @@
 package main
 
 import (
+	"errors"
+	"strings"
 	"time"
+
+	"github.com/alecthomas/kong"
 
 	"example.org/pubgit/internal/ops/krill"
 )
 
 type importKrillCmd struct {
-	Path        string `arg:"" type:"path" help:"Krill's data directory, its storage_uri. It is only read."`
-	ServiceBase string `required:"" placeholder:"URL" help:"Krill's service_uri, where publishers reach it. It is in krill.conf, and not in the data."`
-	RepoDir     string `type:"path" placeholder:"DIR" help:"Krill's repo_dir, if that is not PATH/repo."`
+	Path        string `arg:"" help:"krill.conf, or Krill's data directory, as its storage_uri has it. It is only read."`
+	ServiceBase string `placeholder:"URL" help:"Where publishers reach Krill. The default is service_uri in krill.conf; the data does not have it."`
+	RepoDir     string `type:"path" placeholder:"DIR" help:"Where Krill's RRDP files are. The default is repo_dir in krill.conf, or else repo in its data directory."`
 	NewSession  bool   `help:"Do without Krill's RRDP files. Every validator then fetches the snapshot."`
 	DryRun      bool   `help:"Read and check everything, and write nothing."`
 	JSON        bool   `name:"json" help:"Print a JSON object."`
@@ -19,9 +23,10 @@ type importKrillCmd struct {
 func (*importKrillCmd) Help() string {
 	return `It takes the place of "pubgit init". The server's key, the publishers, the content and the RRDP session carry over, so CAs and validators notice nothing if pubgit then answers at Krill's addresses. A key that Krill keeps in an HSM is looked for in ssh-agent.
 
-Example:
+Examples:
 
-    pubgit import krill /var/lib/krill/data --data /var/lib/pubgit \
+    pubgit import krill /etc/krill.conf --data /var/lib/pubgit
+    pubgit import krill local:///var/lib/krill/data --data /var/lib/pubgit \
       --service-base https://publish.example.net/`
 }
 
@@ -34,9 +39,15 @@ func (c *importKrillCmd) Run(e *env) error {
 	if err != nil {
 		return err
 	}
+	if !strings.Contains(c.Path, "://") {
+		c.Path = kong.ExpandPath(c.Path)
+	}
 	report, err := krill.Import(e.ctx, dir, krill.Options{
 		Agent: agent, Path: c.Path, RepoDir: c.RepoDir, ServiceBase: c.ServiceBase, NewSession: c.NewSession, DryRun: c.DryRun, By: e.by(c.Reason), Now: time.Now(),
 	})
+	if errors.Is(err, krill.ErrNoServiceBase) {
+		return usageError(err.Error())
+	}
 	if err != nil {
 		return err
 	}

@@ -77,8 +77,8 @@ func (c *importRRDPCmd) Run(e *env) error {
 	quiet := true
 	report := func(event observe.Event) error {
 		quiet = false
-		if event.Failure != "" {
-			e.say("warning: " + event.Failure)
+		if event.Warning != "" {
+			e.say("warning: " + event.Warning)
 			return nil
 		}
 		_, err := fmt.Fprintf(e.stdout, "%.12s %s\n", event.Commit, printable.Line(event.Subject))

@@ -98,7 +98,7 @@ func read(s *xmlscan.Scanner, kind Kind, want Header, maxObject int, yield func(
 		case err != nil:
 			return err
 		case tag == nil && empty && kind == KindDelta:
-			return s.Errorf("the delta is empty")
+			return fmt.Errorf("%w: %w", xmlscan.ErrSyntax, ErrEmptyDelta)
 		case tag == nil:
 			return s.End()
 		}

@@ -61,7 +61,7 @@ func readVersion(dir string) (string, error) {
 	}
 	properties := filepath.Join(dir, "properties", "main")
 	if !exists(properties) {
-		return "", fmt.Errorf("%s has no properties/main: give Krill's storage_uri, and first upgrade a Krill older than 0.%d", dir, oldestMinor)
+		return versionWithoutProperties(dir)
 	}
 	err := replayCommands(properties, &state, &state.Version, func(event struct{ New string }) error {
 		state.Krill = event.New
@@ -75,6 +75,17 @@ func readVersion(dir string) (string, error) {
 		return "", fmt.Errorf(`the data is that of Krill %.40q, and only 0.%d to 0.%d are known; "pubgit import rrdp" works with any server`, state.Krill, oldestMinor, newestMinor)
 	}
 	return state.Krill, nil
+}
+
+// versionWithoutProperties tells Krill 0.14, which writes no version in a directory that it
+// makes, from older ones, which write theirs into their stores.
+func versionWithoutProperties(dir string) (string, error) {
+	for _, store := range []string{"cas", "ca_objects", "pubd", "pubd_objects"} {
+		if exists(filepath.Join(dir, store, "version")) {
+			return "", fmt.Errorf(`the data is that of a Krill older than 0.%d: upgrade it first, or use "pubgit import rrdp"`, oldestMinor)
+		}
+	}
+	return fmt.Sprintf("0.%d", oldestMinor), nil
 }
 
 type certificate struct {

@@ -42,8 +42,7 @@ func checkTarget(dir node.Dir, sources ...string) error {
 }
 
 // checkStopped looks for the process in Krill's pid file, which outlives it.
-func checkStopped(dir string) error {
-	path := filepath.Join(dir, "krill.pid")
+func checkStopped(path string) error {
 	text, _ := os.ReadFile(path) // it can be configured to be elsewhere
 	pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
 	if err != nil {

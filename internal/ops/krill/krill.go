@@ -22,6 +22,7 @@ import (
 
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/internal/node/anchors"
+	"example.org/pubgit/internal/validators/compat"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 )
@@ -40,10 +41,10 @@ var (
 
 // Options say what to import.
 type Options struct {
-	// Path is Krill's storage_uri. RepoDir is its repo_dir, if it has one.
-	Path, RepoDir string
-	// ServiceBase is Krill's service_uri, which is not in its data.
-	ServiceBase string
+	// Path is Krill's storage_uri, or its krill.conf.
+	Path string
+	// RepoDir and ServiceBase are Krill's repo_dir and service_uri. They overrule a krill.conf.
+	RepoDir, ServiceBase string
 	// Agent has the server's key, if Krill keeps that in an HSM.
 	Agent anchors.Agent
 	// NewSession leaves the RRDP files unread.
@@ -52,6 +53,8 @@ type Options struct {
 	DryRun bool
 	By     journal.Attribution
 	Now    time.Time
+
+	pidFile string
 }
 
 // A Report says what was found.
@@ -90,15 +93,20 @@ type source struct {
 	objects    map[journal.URI]*place
 	// served is nil for a new session.
 	served *served
+	// skips says that served is behind Krill's state, so that its files are of no use.
+	skips bool
 }
 
 // Import makes a repository in dir from Krill's data. A failure leaves nothing.
 func Import(ctx context.Context, dir node.Dir, o Options) (*Report, error) {
-	o.RepoDir = cmp.Or(o.RepoDir, filepath.Join(o.Path, "repo"))
+	o, err := o.locate()
+	if err != nil {
+		return nil, err
+	}
 	if _, err := os.ReadDir(o.Path); err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(checkTarget(dir, o.Path, o.RepoDir), checkStopped(o.Path)); err != nil {
+	if err := cmp.Or(checkTarget(dir, o.Path, o.RepoDir), checkStopped(o.pidFile)); err != nil {
 		return nil, err
 	}
 	before := fingerprint(o.Path)
@@ -128,7 +136,7 @@ func read(ctx context.Context, o Options) (s *source, err error) {
 		return nil, err
 	}
 	if !exists(filepath.Join(o.Path, accessDir)) {
-		return nil, fmt.Errorf("%s has no %s: this Krill is not a publication server", o.Path, accessDir)
+		return nil, fmt.Errorf("%s has no %s: it is not Krill's data directory, or that Krill is not a publication server", o.Path, accessDir)
 	}
 	a, err := readAccess(filepath.Join(o.Path, accessDir))
 	if err != nil {
@@ -156,11 +164,21 @@ func (s *source) takeServed(ctx context.Context, dir string, c *content) error {
 	if err != nil {
 		return err
 	}
+	s.served, s.Session = served, served.Session
+	if served.Serial < c.serial {
+		// Krill was stopped before it wrote its files, or these are an old copy of them.
+		s.Serial, s.skips = c.serial+1, true
+		s.warn("Krill's state is at serial %d, and its RRDP files only at %d. It may have served those between, so the session goes on at %d, "+
+			"and every validator fetches the snapshot. If Krill has newer files, give their folder as --repo-dir", c.serial, served.Serial, s.Serial)
+		return nil
+	}
 	if err := checkURIs(served.objects, s.publishers); err != nil {
 		return err
 	}
-	s.served = served
-	s.Session, s.Serial = served.Session, served.Serial
+	if served.emptyDelta != 0 {
+		s.warn("the delta of serial %d is empty, which RRDP forbids, so it and the older ones are dropped", served.emptyDelta)
+	}
+	s.Serial = served.Serial
 	s.Deltas, s.Pending = len(served.deltas), len(s.changed(served.objects))
 	return nil
 }
@@ -226,17 +244,22 @@ func (s *source) takeObjects(c *content) error {
 	for _, p := range s.publishers {
 		owners[p.Base] = string(p.Handle)
 	}
+	var fitness compat.Tally
 	s.objects = map[journal.URI]*place{}
 	for _, publisher := range slices.Sorted(maps.Keys(c.objects)) {
 		moved := map[string]int{}
-		for name, p := range c.objects[publisher] {
-			uri, owner := journal.URI(name), ""
+		for _, name := range slices.Sorted(maps.Keys(c.objects[publisher])) {
+			uri, p, base := journal.URI(name), c.objects[publisher][name], s.RsyncBase
 			if s.objects[uri] != nil {
 				return fmt.Errorf("%.300q is published by %.300q and by another; %s", uri, publisher, withdrawAdvice)
 			}
 			for dir := range parents(uri) {
-				owner = cmp.Or(owners[dir], owner)
+				if owners[dir] != "" {
+					base = dir
+				}
 			}
+			owner := owners[base]
+			fitness.Add(uri, p.size, journal.Handle(owner), base)
 			if owner != publisher {
 				moved[cmp.Or(owner, "nobody")]++
 			}
@@ -247,6 +270,7 @@ func (s *source) takeObjects(c *content) error {
 		}
 	}
 	s.Objects = len(s.objects)
+	s.Warnings = append(s.Warnings, fitness.Report().Warnings()...)
 	return checkURIs(s.objects, s.publishers)
 }
 
@@ -327,14 +351,18 @@ func (s *source) pdus(old map[journal.URI]objstore.Hash) iter.Seq2[journal.PDU, 
 
 func (s *source) fill(ctx context.Context, j *journal.Journal, o Options) error {
 	name := "Krill " + s.Version
-	first := journal.Import{Source: journal.Source{Name: name, Session: s.Session, Serial: s.Serial}, Publishers: s.publishers, PDUs: s.pdus(nil)}
-	if s.served != nil {
-		first.PDUs = s.served.pdus(ctx)
+	if s.served == nil || s.skips {
+		whole := journal.Import{Source: journal.Source{Name: name}, Publishers: s.publishers, PDUs: s.pdus(nil)}
+		if _, err := j.Import(ctx, whole, o.By); err != nil || s.served == nil {
+			return err
+		}
+		return s.served.skipTo(ctx, j, s.Serial)
 	}
-	if _, err := j.Import(ctx, first, o.By); err != nil || s.served == nil {
+	first := journal.Import{Source: journal.Source{Name: name, Session: s.Session, Serial: s.Serial}, Publishers: s.publishers, PDUs: s.served.pdus(ctx)}
+	if _, err := j.Import(ctx, first, o.By); err != nil {
 		return err
 	}
-	if err := s.served.record(ctx, j, j.Head().Commit().Time); err != nil || s.Pending == 0 {
+	if err := s.served.record(ctx, j); err != nil || s.Pending == 0 {
 		return err
 	}
 	_, err := j.Import(ctx, journal.Import{Source: journal.Source{Name: "what " + name + " had not yet put in RRDP"}, PDUs: s.pdus(s.served.objects)}, o.By)

@@ -2,6 +2,7 @@ package krill
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/x509"
 	"encoding/base64"
@@ -38,6 +39,8 @@ type fixture struct {
 	Options
 	t      *testing.T
 	target node.Dir
+	// Given is the path that the operator gives, if that is not the directory.
+	Given string
 }
 
 func recorded(t testing.TB, path ...string) string {
@@ -74,6 +77,12 @@ func (f *fixture) write(path, text string) {
 	must.Succeed(f.t, os.WriteFile(filepath.Join(f.Path, path), []byte(text), 0o600))
 }
 
+// conf has the operator give a krill.conf, which lies in the data directory.
+func (f *fixture) conf(text string) {
+	f.write("krill.conf", text)
+	f.Given = filepath.Join(f.Path, "krill.conf")
+}
+
 func (f *fixture) remove(pattern string) {
 	for _, path := range f.find(pattern) {
 		must.Succeed(f.t, os.RemoveAll(path))
@@ -105,7 +114,9 @@ func (f *fixture) stage(publisher, path string) {
 func (f *fixture) run() (*Report, error) {
 	f.t.Helper()
 	before := must.Return(ReadTree(f.Path, ""))(f.t)
-	report, err := Import(f.t.Context(), f.target, f.Options)
+	o := f.Options
+	o.Path = cmp.Or(f.Given, f.Path)
+	report, err := Import(f.t.Context(), f.target, o)
 	if !maps.Equal(before, must.Return(ReadTree(f.Path, ""))(f.t)) {
 		f.t.Error("the source has changed")
 	}
@@ -264,10 +275,9 @@ func (f *fixture) saveState() {
 func TestSameStateInOtherForms(t *testing.T) {
 	t.Parallel()
 	for name, edit := range map[string]func(*fixture){
-		"no snapshot of the publishers":          func(f *fixture) { f.remove(accessDir + "/" + snapshotFile) },
-		"staged changes in the snapshot":         (*fixture).saveState,
-		"stopped before writing the next serial": func(f *fixture) { f.change(`{"type":"rrdp_updated","update":{}}`) },
-		"a failed command":                       func(f *fixture) { f.log(accessDir, "command", `{"effect":{"result":"error","msg":"no"}}`) },
+		"no snapshot of the publishers":  func(f *fixture) { f.remove(accessDir + "/" + snapshotFile) },
+		"staged changes in the snapshot": (*fixture).saveState,
+		"a failed command":               func(f *fixture) { f.log(accessDir, "command", `{"effect":{"result":"error","msg":"no"}}`) },
 		"a publisher removed with its objects": func(f *fixture) {
 			f.stage("gone", "gone/a.roa")
 			f.change(`{"type":"publisher_removed","publisher":"gone"}`)
@@ -277,7 +287,14 @@ func TestSameStateInOtherForms(t *testing.T) {
 			f.RepoDir = filepath.Join(testenv.ScratchDir(f.t), "moved")
 			must.Succeed(f.t, os.Rename(filepath.Join(f.Path, "repo"), f.RepoDir))
 		},
-		"a new session": func(f *fixture) { f.NewSession = true; f.remove("repo") },
+		"a storage_uri": func(f *fixture) { f.Given = "local://" + f.Path },
+		"a krill.conf": func(f *fixture) {
+			must.Succeed(f.t, os.Rename(filepath.Join(f.Path, "repo"), filepath.Join(f.Path, "moved")))
+			f.conf(fmt.Sprintf("\ufeffstorage_uri = 'local://%s'\r\nrepo_dir = 'moved'\r\nservice_uri = %q\r\n[testbed]\r\nta_uri = 'x'\r\n", f.Path, f.ServiceBase))
+			f.ServiceBase = ""
+		},
+		"an older krill.conf": func(f *fixture) { f.conf(`data_dir = "."`) },
+		"a new session":       func(f *fixture) { f.NewSession = true; f.remove("repo") },
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t)
@@ -297,7 +314,10 @@ func TestWarnings(t *testing.T) {
 	f.stage("ta", "north/stray.roa")
 	_, report := f.open()
 	text := strings.Join(report.Warnings, "\n")
-	for _, want := range []string{"the server's certificate expired", "anchor of north expired", `1 of the objects that "ta" published will belong to north`} {
+	for _, want := range []string{
+		"the server's certificate expired", "anchor of north expired", `1 of the objects that "ta" published will belong to north`,
+		"whole repository over " + string(f.response("north").Base) + "stray.roa: the object is too small",
+	} {
 		if !strings.Contains(text, want) {
 			t.Errorf("no %q in:\n%s", want, text)
 		}
@@ -308,7 +328,7 @@ func TestRefusals(t *testing.T) {
 	t.Parallel()
 	const state = contentDir + "/" + snapshotFile
 	for want, edit := range map[string]func(*fixture){
-		"older than 0.14":              func(f *fixture) { f.remove("properties") },
+		"older than 0.14":              func(f *fixture) { f.remove("properties"); f.write("pubd/version", `"0.13.1"`) },
 		`Krill "0.17.0"`:               func(f *fixture) { f.log("properties/main", "command", upgrade) },
 		"not a publication server":     func(f *fixture) { f.remove("pubd") },
 		"nothing else holds":           func(f *fixture) { f.remove(state) },
@@ -332,6 +352,10 @@ func TestRefusals(t *testing.T) {
 		"has serial 1 of other":          func(f *fixture) { f.change(`{"type":"session_reset","reset":{"session":"other","snapshot":{}}}`) },
 		"not from one moment":            func(f *fixture) { f.remove(contentDir + "/wal-*") },
 		"the service base":               func(f *fixture) { f.ServiceBase = "publish.example.net" },
+		"--service-base":                 func(f *fixture) { f.ServiceBase = "" },
+		"is not on a disk":               func(f *fixture) { f.conf(`storage_uri = "memory://1"`) },
+		"nor a krill.conf: line 2":       func(f *fixture) { f.conf("\n<xml/>") },
+		"if the data is elsewhere":       func(f *fixture) { f.conf("") },
 		"never writes to": func(f *fixture) {
 			link := filepath.Join(testenv.ScratchDir(f.t), "link")
 			must.Succeed(f.t, os.Symlink(filepath.Join(f.Path, "keys"), link))
@@ -340,7 +364,8 @@ func TestRefusals(t *testing.T) {
 		"is still running": func(f *fixture) {
 			program := filepath.Join(testenv.ScratchDir(f.t), "krill")
 			must.Succeed(f.t, os.Symlink(testenv.Program(f.t, "sh"), program))
-			f.write("krill.pid", fmt.Sprint(Start(f.t, exec.Command(program)).Pid))
+			f.write("other.pid", fmt.Sprint(Start(f.t, exec.Command(program)).Pid))
+			f.conf("storage_uri = '.'\npid_file = 'other.pid'")
 		},
 	} {
 		t.Run(want, func(t *testing.T) {

@@ -39,10 +39,12 @@ type served struct {
 	// deltas are oldest first, and the last is that of Serial.
 	deltas  []journal.SerialFile
 	objects map[journal.URI]objstore.Hash
+	// emptyDelta is the serial of the newest empty delta, as Krill before 0.14.5 can make.
+	emptyDelta uint64
 }
 
 // readServed reads and checks the files in dir. Krill writes them after its state,
-// so they may be behind c, but not ahead.
+// so they may be behind c, but not ahead. If they are behind, it reads only the notification.
 func readServed(ctx context.Context, dir, base string, c *content) (*served, error) {
 	f, err := os.Open(filepath.Join(dir, rrdpxml.NotificationPath))
 	if err != nil {
@@ -61,6 +63,9 @@ func readServed(ctx context.Context, dir, base string, c *content) (*served, err
 		return nil, fmt.Errorf("%s has serial %d of session %s, but Krill's state has serial %d of %.40s: they are not from one moment", f.Name(), n.Serial, n.Session, c.serial, c.session)
 	}
 	s := &served{dir: dir, Header: n.Header, modified: info.ModTime(), objects: map[journal.URI]objstore.Hash{}}
+	if n.Serial < c.serial {
+		return s, nil
+	}
 	s.snapshot, err = s.locate(base, n.Snapshot)
 	if err != nil {
 		return nil, err
@@ -74,24 +79,33 @@ func readServed(ctx context.Context, dir, base string, c *content) (*served, err
 		}
 		s.objects[journal.URI(e.URI)] = objstore.Sum(e.Content)
 	}
-	for i, ref := range n.Deltas {
-		// No validator can use what lies beyond a gap.
+	err = s.readDeltas(ctx, base, n.Deltas)
+	slices.Reverse(s.deltas)
+	return s, err
+}
+
+// readDeltas takes the listed deltas, newest first, as far as a validator could use them.
+func (s *served) readDeltas(ctx context.Context, base string, listed []rrdpxml.Reference) error {
+	for i, ref := range listed {
 		if i == maxDeltas || ref.Serial != s.Serial-uint64(i) {
-			break
+			return nil
 		}
 		delta, err := s.locate(base, ref)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		for _, err := range s.elements(ctx, rrdpxml.KindDelta, ref.Serial, delta) {
+			if errors.Is(err, rrdpxml.ErrEmptyDelta) {
+				s.emptyDelta = ref.Serial
+				return nil
+			}
 			if err != nil {
-				return nil, err
+				return err
 			}
 		}
 		s.deltas = append(s.deltas, delta)
 	}
-	slices.Reverse(s.deltas)
-	return s, nil
+	return nil
 }
 
 func (s *served) path(f journal.SerialFile) string { return filepath.Join(s.dir, f.Path) }
@@ -148,12 +162,10 @@ func (s *served) pdus(ctx context.Context) iter.Seq2[journal.PDU, error] {
 
 // record makes Krill's serials the journal's first, with its head as the last one's
 // state. All are dated now, so that their deltas stay listed for the full time.
-func (s *served) record(ctx context.Context, j *journal.Journal, now time.Time) (err error) {
-	// A web server gave validators the old notification's time as Last-Modified.
-	modified := time.Unix(max(now.Unix(), s.modified.Unix())+1, 0)
+func (s *served) record(ctx context.Context, j *journal.Journal) (err error) {
 	var last *journal.Serial
 	for behind := max(len(s.deltas), 1) - 1; behind >= 0; behind-- {
-		next := journal.Serial{Session: s.Session, Number: s.Serial - uint64(behind), Time: now, Modified: modified, Writer: rrdpxml.Version}
+		next := s.serial(j, s.Serial-uint64(behind))
 		if len(s.deltas) > 0 {
 			next.Delta = &s.deltas[len(s.deltas)-1-behind]
 		}
@@ -184,13 +196,37 @@ func (s *served) record(ctx context.Context, j *journal.Journal, now time.Time) 
 	return nil
 }
 
-func (s *served) snapshotOf(ctx context.Context, state *journal.State) (f *journal.SerialFile, err error) {
+// skipTo makes the journal's head its first serial, with no deltas.
+func (s *served) skipTo(ctx context.Context, j *journal.Journal, number uint64) (err error) {
+	first := s.serial(j, number)
+	first.Commit = j.Head().Commit().ID
+	first.Snapshot, err = ownSnapshot(ctx, rrdpxml.Header{Session: s.Session, Serial: number}, j.Head())
+	if err != nil {
+		return err
+	}
+	_, err = j.RecordSerial(ctx, nil, first, nil)
+	return err
+}
+
+func (s *served) serial(j *journal.Journal, number uint64) journal.Serial {
+	now := j.Head().Commit().Time
+	// A web server gave validators the old notification's time as Last-Modified.
+	modified := time.Unix(max(now.Unix(), s.modified.Unix())+1, 0)
+	return journal.Serial{Session: s.Session, Number: number, Time: now, Modified: modified, Writer: rrdpxml.Version}
+}
+
+func (s *served) snapshotOf(ctx context.Context, state *journal.State) (*journal.SerialFile, error) {
 	if s.snapshot.Size <= maxVerbatimSnapshot {
 		return &s.snapshot, nil
 	}
-	// Caches hold Krill's bytes for Krill's path, so these need another.
+	return ownSnapshot(ctx, s.Header, state)
+}
+
+// ownSnapshot describes a snapshot that pubgit writes. Caches hold Krill's bytes for
+// Krill's path, so it has another.
+func ownSnapshot(ctx context.Context, h rrdpxml.Header, state *journal.State) (f *journal.SerialFile, err error) {
 	f = new(journal.SerialFile)
-	f.Hash, f.Size, err = rrdpxml.SumSnapshot(ctx, s.Header, state)
-	f.Path = fmt.Sprintf("%s/%d-%.26s/snapshot.xml", s.Session, s.Serial, f.Hash)
+	f.Hash, f.Size, err = rrdpxml.SumSnapshot(ctx, h, state)
+	f.Path = fmt.Sprintf("%s/%d-%.26s/snapshot.xml", h.Session, h.Serial, f.Hash)
 	return f, err
 }

@@ -14,6 +14,7 @@ import (
 
 	"example.org/pubgit/internal/disk/durable"
 	"example.org/pubgit/internal/node"
+	"example.org/pubgit/internal/validators/compat"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/rrdp"
 )
@@ -38,11 +39,11 @@ type Request struct {
 	MaxObjects, MaxObjectBytes int
 }
 
-// An Event is a commit that was made, or a failure that will be tried again.
+// An Event is a commit that was made, or a warning, such as of a failure that will be tried again.
 type Event struct {
 	Commit, Subject string
 	Flags           []journal.Flag
-	Failure         string
+	Warning         string `json:"Failure"`
 }
 
 // Run polls once or, to follow, until ctx ends.
@@ -93,7 +94,7 @@ func Run(ctx context.Context, n *node.Node, req Request, emit func(Event) error)
 				n.Log.Warn("status will not show the last poll", "error", err)
 			}
 		},
-		OnError: func(err error) { tell(Event{Failure: err.Error()}) },
+		OnError: func(err error) { tell(Event{Warning: err.Error()}) },
 	})
 	if err != nil {
 		return err
@@ -102,9 +103,17 @@ func Run(ctx context.Context, n *node.Node, req Request, emit func(Event) error)
 		err = client.Follow(ctx)
 		return errors.Join(err, emitErr)
 	}
+	before := n.Journal.Head().Commit().ID
 	err = client.Sync(ctx)
 	if errors.Is(err, journal.ErrBadURI) || errors.Is(err, journal.ErrPathConflict) {
 		err = fmt.Errorf("%w\nwithdraw that object at the source, and import again", err)
+	}
+	if err != nil || req.Observe || n.Journal.Head().Commit().ID == before {
+		return errors.Join(err, emitErr)
+	}
+	fitness, err := compat.Survey(n.Journal.Head(), compat.FORTMaxFileBytes)
+	for _, warning := range fitness.Warnings() {
+		tell(Event{Warning: warning})
 	}
 	return errors.Join(err, emitErr)
 }

@@ -121,3 +121,13 @@ func TestChangedDeltaIsReported(t *testing.T) {
 	expect(t, site, 0, "delta 2656 changed after publication", "import", "rrdp", path)
 	expect(t, site, 0, "delta-changed", "log", "--json")
 }
+
+func TestAnImportWarnsOfWhatValidatorsChokeOn(t *testing.T) {
+	t.Parallel()
+	const head = ` xmlns="http://www.ripe.net/rpki/rrdp" version="1" session_id="9df4b597-af9e-4dca-bdda-719cce2c4e28" serial="1"`
+	dir, snapshot := t.TempDir(), `<snapshot`+head+`><publish uri="`+sampleBase+`ca/tiny.roa">AAAA</publish></snapshot>`
+	notification := `<notification` + head + `><snapshot uri="https://rrdp.example.net/snapshot.xml" hash="` + pubgittest.HashOf(snapshot) + `"/></notification>`
+	must.Succeed(t, os.WriteFile(filepath.Join(dir, "snapshot.xml"), []byte(snapshot), 0o600))
+	must.Succeed(t, os.WriteFile(filepath.Join(dir, "notification.xml"), []byte(notification), 0o600))
+	expect(t, pubgittest.NewSite(t).Init(sampleBase), 0, "ca/tiny.roa: the object is too small", "import", "rrdp", filepath.Join(dir, "notification.xml"))
+}

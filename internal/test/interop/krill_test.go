@@ -24,6 +24,8 @@ type krill struct {
 	site     *Site
 	dir, url string
 	port     int
+	// older is its version, if it is not the one on PATH.
+	older string
 }
 
 func newKrill(t *testing.T, site *Site, port int) *krill {
@@ -52,6 +54,9 @@ func (k *krill) file(name, text string) string {
 }
 
 func (k *krill) command(program string, args ...string) *exec.Cmd {
+	if k.older != "" {
+		program = filepath.Join(*olderKrills, "krill-"+k.older, "bin", program)
+	}
 	cmd := exec.Command(program, args...)
 	// In test mode Krill accepts addresses for host names, and retries after 5 s.
 	cmd.Dir, cmd.Env = k.dir, []string{
@@ -60,10 +65,20 @@ func (k *krill) command(program string, args ...string) *exec.Cmd {
 	return cmd
 }
 
+// bgpSetting names the switch for BGP data, which is all that Krill fetches unasked.
+func (k *krill) bgpSetting() string {
+	switch {
+	case strings.HasPrefix(k.older, "0.14."):
+		return "bgp_risdumps_enabled"
+	case strings.HasPrefix(k.older, "0.15."):
+		return "bgp_api_enabled"
+	}
+	return "bgp_riswhois_enabled"
+}
+
 // start runs the daemon with more lines of configuration.
 func (k *krill) start(config ...string) *krill {
 	k.t.Helper()
-	// The RIS dumps are all that Krill fetches unasked.
 	k.file("krill.conf", fmt.Sprintf(`storage_uri = "./data"
 admin_token = "interop"
 ip = "%s"
@@ -71,9 +86,9 @@ port = %d
 https_mode = "existing"
 log_type = "stderr"
 unix_socket_enabled = false
-bgp_riswhois_enabled = false
+%s = false
 %s
-`, k.site.IP, k.port, strings.Join(config, "\n")))
+`, k.site.IP, k.port, k.bgpSetting(), strings.Join(config, "\n")))
 	k.Process = Start(k.t, k.command("krill", "-c", "krill.conf"))
 	k.Until("Krill is up", func() bool { return k.command("krillc", "health").Run() == nil })
 	return k

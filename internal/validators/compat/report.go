@@ -1,6 +1,7 @@
 package compat
 
 import (
+	"encoding/base64"
 	"errors"
 	"fmt"
 
@@ -74,15 +75,56 @@ func (r *Report) add(s *journal.State, o journal.Object) error {
 		}
 		base = p.Base
 	}
-	fault := Defaults().fault(o.URI, base, size)
+	r.judge(o.URI, size, owner, base)
+	return nil
+}
+
+func (r *Report) judge(uri journal.URI, size int64, owner journal.Handle, base journal.Base) {
+	fault := Defaults().fault(uri, base, size)
 	if fault == nil {
-		return nil
+		return
 	}
 	r.UnfitCount++
 	if len(r.Unfit) < maxNamed {
-		r.Unfit = append(r.Unfit, Unfit{o.URI, owner, fault.Error()})
+		r.Unfit = append(r.Unfit, Unfit{uri, owner, fault.Error()})
 	}
-	return nil
+}
+
+// A Tally is a [Survey] of objects that are in no journal yet.
+type Tally struct {
+	report Report
+	all    journal.Footprint
+}
+
+// Add looks at one object, given its owner and the owner's base.
+func (t *Tally) Add(uri journal.URI, size int64, owner journal.Handle, base journal.Base) {
+	t.report.judge(uri, size, owner, base)
+	t.all.Objects++
+	t.all.URIBytes += int64(len(uri))
+	t.all.Base64Bytes += int64(base64.StdEncoding.EncodedLen(int(size)))
+}
+
+// Report warns of the snapshot only if it is too large for a validator.
+func (t *Tally) Report() Report {
+	r := t.report
+	r.SnapshotBytes = t.all.SnapshotBytes()
+	r.SnapshotWarning = SnapshotWarning(r.SnapshotBytes, FORTMaxFileBytes)
+	return r
+}
+
+// Warnings returns what to tell an operator who has imported the objects.
+func (r Report) Warnings() (warnings []string) {
+	const shown = 10
+	if r.SnapshotWarning != "" {
+		warnings = append(warnings, r.SnapshotWarning)
+	}
+	for _, u := range r.Unfit[:min(shown, len(r.Unfit))] {
+		warnings = append(warnings, fmt.Sprintf("validators may drop the whole repository over %.300s: %s", u.URI, u.Problem))
+	}
+	if r.UnfitCount > shown {
+		warnings = append(warnings, fmt.Sprintf(`and over %d more objects; after the import, "pubgit status --json" lists them`, r.UnfitCount-shown))
+	}
+	return warnings
 }
 
 // SnapshotWarning returns what to tell the operator of a snapshot's size, if that

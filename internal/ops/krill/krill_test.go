@@ -316,7 +316,7 @@ func TestWarnings(t *testing.T) {
 	text := strings.Join(report.Warnings, "\n")
 	for _, want := range []string{
 		"the server's certificate expired", "anchor of north expired", `1 of the objects that "ta" published will belong to north`,
-		"whole repository over " + string(f.response("north").Base) + "stray.roa: the object is too small",
+		"whole repository over " + f.response("north").Base + "stray.roa: the object is too small",
 	} {
 		if !strings.Contains(text, want) {
 			t.Errorf("no %q in:\n%s", want, text)

@@ -1,6 +1,7 @@
 package interop
 
 import (
+	"bytes"
 	"flag"
 	"fmt"
 	"maps"
@@ -133,7 +134,8 @@ func (r *releases) importAfter(history []string) {
 func (r *releases) emptyQuery() {
 	query := `<msg xmlns="http://www.hactrn.net/uris/rpki/publication-spec/" version="4" type="query"></msg>`
 	signed := must.Return(r.publisher.Signer.Sign([]byte(query)))(r.t)
-	reply := must.Return(r.HTTP.Post(r.publisher.Response.ServiceURI, "application/rpki-publication", strings.NewReader(string(signed))))(r.t)
+	reply, err := r.HTTP.Post(r.publisher.Response.ServiceURI, "application/rpki-publication", bytes.NewReader(signed))
+	must.Succeed(r.t, err)
 	must.Succeed(r.t, reply.Body.Close())
 }
 

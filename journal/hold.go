@@ -24,6 +24,8 @@ const (
 type Hold struct {
 	// Sequence is that of the commit that started it, or last extended it.
 	Sequence uint64 `json:"sequence"`
+	// Served is that of the commit in the newest serial then.
+	Served uint64 `json:"served_sequence"`
 	// Since is when it started, and Until the latest that it is to end.
 	Since time.Time `json:"since"`
 	Until time.Time `json:"until"`
@@ -70,7 +72,7 @@ func (s *State) Hold() (*Hold, error) {
 	return h, nil
 }
 
-// StartHold commits a hold, and fills in its Sequence. If one lasts already, a hold without
+// StartHold commits a hold, and fills in its Sequence and Served. If one lasts already, a hold without
 // a Percent takes its place and keeps its Since, and any other fails with [ErrNoChange].
 func (j *Journal) StartHold(ctx context.Context, h Hold) (*Commit, error) {
 	return j.submit(ctx, func(b *batch) (*Commit, error) {
@@ -88,7 +90,7 @@ func (j *Journal) StartHold(ctx context.Context, h Hold) (*Commit, error) {
 		if earlier.Lasts() {
 			h.Since = earlier.Since
 		}
-		h.Sequence, h.Release = b.head.commit.Sequence+1, nil
+		h.Sequence, h.Served, h.Release = b.head.commit.Sequence+1, last.Sequence, nil
 		h.Operator, h.Reason = oneLine(h.Operator), oneLine(h.Reason)
 		subject := fmt.Sprintf("Hold RRDP and rsync at serial %d, until %s at the latest", last.Number, h.Until.UTC().Format(time.RFC3339))
 		return b.commitHold(h, &Commit{Action: actionHold, Subject: subject, Operator: h.Operator, Reason: h.Reason})

@@ -41,6 +41,8 @@ type Options struct {
 	RRDPInterval        time.Duration
 	// Every is the time between changes. Zero means one for each line of In.
 	Every time.Duration
+	// HoldLoss, if set, has the demo play an incident for the hold to stop.
+	HoldLoss settings.Share
 
 	// Program is how the user can run pubgit again, for the hints.
 	Program, Version, Operator string
@@ -88,6 +90,8 @@ func Run(ctx context.Context, opts Options) (err error) {
 		return err
 	}
 	s.RRDPListen, s.RRDPInterval, s.LogLevel = "", d.RRDPInterval, "error"
+	s.HoldLoss = cmp.Or(d.HoldLoss, s.HoldLoss)
+	d.HoldLoss = s.HoldLoss
 	if err := d.listen(ctx, &s, saved); err != nil {
 		return err
 	}

@@ -26,11 +26,20 @@ In another terminal, look around:
   {{.Program}} status
   {{.Program}} log
   {{.Program}} show HEAD
-{{if .Bad}}
+{{if .Held}}
+After a bad migration, south and west have issued valid manifests without their ROAs.
+The server holds that back from validators. See what they would lose, and undo it:
+
+  {{.Program}} status
+  {{.Program}} rollback --held
+  {{.Program}} log --kind hold
+{{else if .Bad}}
 {{.Careless}} has withdrawn its ROAs and manifest by mistake. Find the commit, and undo it:
 
   {{.Program}} log --prefix {{.Prefix}}
   {{.Program}} rollback --publisher {{.Careless}} --to {{.Bad}}~1
+
+To see such a loss held before validators get it, run "{{.Program}} demo --hold-loss 15%".
 {{end}}
 Prove the history{{if .Audit}}, as an auditor would{{end}}:
 {{if .Audit}}
@@ -62,7 +71,7 @@ func (d *demo) printHints(n *node.Node, careless *democa.CA) error {
 	}
 	data := struct {
 		Dir, Program, Notification, Audit, RsyncPort, Careless, Prefix, Bad string
-		Temporary, Root                                                     bool
+		Temporary, Root, Held                                               bool
 	}{
 		Dir: phrase.ShellWord(string(d.Dir)), Program: d.Program, Notification: n.Journal.Head().Config().RRDPBase + "notification.xml",
 		RsyncPort: rsyncBase.Port(), Careless: careless.Name(), Prefix: careless.Payloads()[0].Prefix.String(),
@@ -71,7 +80,12 @@ func (d *demo) printHints(n *node.Node, careless *democa.CA) error {
 	if d.listeners.Audit != nil {
 		data.Audit = "http://" + reachable(d.listeners.Audit).String()
 	}
-	if a := n.Journal.Activity(journal.Handle(careless.Name())); a.LastFlagged != 0 && a.LastFlagged == a.LastQuery {
+	hold, err := n.Journal.Head().Hold()
+	if err != nil {
+		return err
+	}
+	data.Held = hold.Lasts() && hold.Percent > 0
+	if a := n.Journal.Activity(journal.Handle(careless.Name())); d.HoldLoss == 0 && a.LastFlagged != 0 && a.LastFlagged == a.LastQuery {
 		bad, err := n.Journal.CommitAt(a.LastFlagged)
 		if err != nil {
 			return err

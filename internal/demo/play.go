@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -45,7 +46,12 @@ func (d *demo) play(ctx context.Context, n *node.Node) error {
 	// The first is the anchor. The last makes the mistake, and then keeps still,
 	// so that a rollback is all it takes to mend it.
 	busy, careless := players[1:len(players)-1], players[len(players)-1]
-	if !d.world.Staged {
+	if d.HoldLoss > 0 {
+		busy = busy[:1]
+		if err := d.stageMigration(ctx, n, players[2:]); err != nil {
+			return err
+		}
+	} else if !d.world.Staged {
 		if err := d.stageMistake(ctx, n, careless); err != nil {
 			return err
 		}
@@ -97,6 +103,10 @@ func (d *demo) sync(ctx context.Context, p player, news string) {
 	if _, err := p.client.Sync(ctx, p.Files()); err != nil && ctx.Err() == nil {
 		news = "was refused: " + err.Error()
 	}
+	d.tell(ctx, p, news)
+}
+
+func (d *demo) tell(ctx context.Context, p player, news string) {
 	if news != "" && ctx.Err() == nil {
 		_, _ = fmt.Fprintf(d.Log, "%s %s: %s\n", time.Now().UTC().Format(time.TimeOnly), p.Name(), printable.Line(news))
 	}
@@ -125,6 +135,38 @@ func (d *demo) stageMistake(ctx context.Context, n *node.Node, p player) error {
 	return d.world.save()
 }
 
+// stageMigration has some CAs issue valid manifests without their ROAs, which no rollback
+// could take back from validators. Afterwards the CAs are mended, but do not publish.
+func (d *demo) stageMigration(ctx context.Context, n *node.Node, players []player) error {
+	if err := publishNow(ctx, n); err != nil {
+		return err
+	}
+	for _, p := range players {
+		payloads := p.Payloads()
+		if err := p.SetROAs(nil); err != nil {
+			return err
+		}
+		emptied := p.Files()
+		if err := errors.Join(p.SetROAs(payloads), d.world.save()); err != nil {
+			return err
+		}
+		if _, err := p.client.Sync(ctx, emptied); err != nil {
+			d.tell(ctx, p, "was refused: "+err.Error())
+		}
+	}
+	return nil
+}
+
+// change has a CA do a day's work, and says what. Among so few ROAs, each one that was
+// removed would start a hold.
+func (d *demo) change(p player, random *rand.Rand) string {
+	if d.HoldLoss == 0 {
+		return p.Churn(random).Text
+	}
+	p.Reissue()
+	return "reissued its manifest"
+}
+
 func (d *demo) keepChanging(ctx context.Context, all, busy []player) error {
 	var ticks <-chan time.Time
 	if d.Every > 0 {
@@ -148,7 +190,7 @@ func (d *demo) keepChanging(ctx context.Context, all, busy []player) error {
 			return nil
 		case <-ticks:
 			changed = busy[turn%len(busy):][:1]
-			news = changed[0].Churn(random).Text
+			news = d.change(changed[0], random)
 		case <-reissue:
 			for _, p := range all {
 				p.Reissue()

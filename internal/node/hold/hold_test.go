@@ -369,8 +369,14 @@ func TestAPublisherCannotProvokeHoldsWithoutABreak(t *testing.T) {
 		r.goesOut()
 		r.lose(0, 0, 10)
 	}
+	// A hold that delays nobody else counts for nothing.
 	provoke()
 	r.isHeld()
+	r.Skip(time.Hour)
+	provoke()
+	r.isHeld()
+
+	r.reissue(9)
 	r.Skip(holdMax)
 	r.endedBy("time")
 	r.restart()
@@ -381,6 +387,7 @@ func TestAPublisherCannotProvokeHoldsWithoutABreak(t *testing.T) {
 
 	// Nor by ending each hold itself.
 	provoke()
+	r.reissue(9)
 	r.isHeld()
 	r.Skip(time.Hour)
 	r.fill(0)
@@ -397,6 +404,7 @@ func TestAPublisherThatWasRolledBackIsHeldAgain(t *testing.T) {
 	r := newRegistry(t, 10)
 	again := r.points[0].Clone()
 	r.lose(0, 0, 10)
+	r.reissue(9)
 	r.isHeld()
 	r.Skip(time.Hour)
 	rollback := r.undoing()

@@ -156,7 +156,7 @@ func (k *Keeper) judge(ctx context.Context, state *journal.State, earlier *journ
 	}
 	counted := whole
 	for _, p := range parts {
-		if isResting(p.Publisher, earlier, now) {
+		if k.isResting(p.Publisher, earlier, now) {
 			counted = counted.Without(p.Lost)
 		} else if h.Publisher == "" {
 			h.Publisher = p.Publisher
@@ -172,10 +172,10 @@ func (k *Keeper) judge(ctx context.Context, state *journal.State, earlier *journ
 	return h, nil
 }
 
-// isResting reports whether a publisher's loss does not count for now. If no operator
-// dealt with the hold that it caused, it causes no other for as long as that one lasted.
-// So it cannot keep the others waiting for more than half of the time.
-func isResting(p journal.Handle, earlier *journal.Hold, now time.Time) bool {
+// isResting reports whether a publisher's loss does not count for now. If it caused a hold
+// that kept others waiting, and no operator dealt with that, it causes no other for as long
+// as that one lasted. So it cannot keep them waiting for more than half of the time.
+func (k *Keeper) isResting(p journal.Handle, earlier *journal.Hold, now time.Time) bool {
 	if earlier == nil || p == "" || p != earlier.Publisher {
 		return false
 	}
@@ -184,7 +184,18 @@ func isResting(p journal.Handle, earlier *journal.Hold, now time.Time) bool {
 		return false
 	}
 	lasted := min(end.Time.Sub(earlier.Since), earlier.Until.Sub(earlier.Since))
-	return now.Before(end.Time.Add(lasted))
+	return now.Before(end.Time.Add(lasted)) && k.keptOthersWaiting(earlier)
+}
+
+// keptOthersWaiting also reports true if the commits cannot be read, as once they are archived.
+func (k *Keeper) keptOthersWaiting(h *journal.Hold) bool {
+	for sequence := h.Release.Sequence; sequence > h.Served; sequence-- {
+		c, err := k.journal.CommitAt(sequence)
+		if err != nil || (len(c.Changes) > 0 && c.Publisher != h.Publisher) {
+			return true
+		}
+	}
+	return false
 }
 
 // stillToGoOut returns the state that a hold's release let through, unless validators

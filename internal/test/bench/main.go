@@ -25,7 +25,7 @@ import (
 type bench struct {
 	Pubgit     string   `required:"" hidden:""`
 	Work       string   `type:"path" help:"Folder for the servers' data; it needs 70 GB on a real disk. If given it is kept, and a later run reuses Krill's loaded data and the long history. The default is a temporary folder."`
-	Only       []string `enum:"registry,wide,history,tenfold,hostile,prepare" default:"registry,wide,history,tenfold,hostile" help:"Parts to run: registry, wide, history, tenfold, hostile; or prepare, which only makes what a later run reuses."`
+	Only       []string `enum:"registry,wide,history,tenfold,hostile,hold,prepare" default:"registry,wide,history,tenfold,hostile,hold" help:"Parts to run: registry, wide, history, tenfold, hostile, hold; or prepare, which only makes what a later run reuses."`
 	Krill      bool     `default:"true" negatable:"" help:"Compare with Krill."`
 	Publishers int      `default:"10000" help:"Publishers in the registry workload, with 25 objects each."`
 	Times      int      `default:"10" help:"How many times the registry the part tenfold loads. Each takes 6 GB."`
@@ -92,7 +92,7 @@ func (b *bench) run() (err error) {
 	check(os.MkdirAll(b.Work, 0o755))
 	check(os.Chmod(b.Work, 0o755)) // nginx reads from it as another user
 	for program, from := range map[string]string{"nginx": "Debian's nginx-light", "wrk": "Debian's wrk", "krill": "cargo install --locked krill --version 0.16.0, or give --no-krill"} {
-		if _, err := exec.LookPath(program); err != nil && (b.Krill || program != "krill") && !slices.Equal(b.Only, []string{"hostile"}) {
+		if _, err := exec.LookPath(program); err != nil && (b.Krill || program != "krill") && slices.ContainsFunc(b.Only, needsPeers) {
 			return fmt.Errorf("%s is not on PATH; it comes from %s", program, from)
 		}
 	}
@@ -100,7 +100,7 @@ func (b *bench) run() (err error) {
 	for _, part := range []struct {
 		name string
 		run  func()
-	}{{"prepare", b.prepare}, {"registry", b.registry}, {"wide", b.wide}, {"history", b.history}, {"tenfold", b.tenfold}, {"hostile", b.hostile}} {
+	}{{"prepare", b.prepare}, {"registry", b.registry}, {"wide", b.wide}, {"history", b.history}, {"tenfold", b.tenfold}, {"hostile", b.hostile}, {"hold", b.hold}} {
 		if slices.Contains(b.Only, part.name) {
 			log.Print("part: ", part.name)
 			part.run()
@@ -108,6 +108,8 @@ func (b *bench) run() (err error) {
 	}
 	return nil
 }
+
+func needsPeers(part string) bool { return part != "hostile" && part != "hold" }
 
 func (b *bench) prepare() {
 	if b.Krill {

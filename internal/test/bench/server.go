@@ -33,6 +33,8 @@ type server struct {
 	dir            string
 	address, audit string
 	points         []*point
+	// env has more of pubgit's settings, as variables.
+	env []string
 	// peak is the highest memory of the runs that have been stopped.
 	peak int64
 }
@@ -58,7 +60,7 @@ func (b *bench) newPubgit(name string) *server {
 func (s *server) launch(interval time.Duration) {
 	web.CloseIdleConnections()
 	if !s.isKrill {
-		s.process = s.start(s.dir+".log", []string{}, s.Pubgit, "serve", "--data", s.dir, "--listen", s.address, "--audit-listen", s.audit, "--rrdp-interval", interval.String())
+		s.process = s.start(s.dir+".log", append([]string{}, s.env...), s.Pubgit, "serve", "--data", s.dir, "--listen", s.address, "--audit-listen", s.audit, "--rrdp-interval", interval.String())
 		return
 	}
 	_, port, _ := net.SplitHostPort(s.address)

@@ -37,9 +37,9 @@ func startDemo(t *testing.T) *demo {
 	return d
 }
 
-func (d *demo) start() {
-	d.process = pubgittest.Start(d.t, d.Command("demo", "--every", "0s", "--rsync-port", d.rsyncPort,
-		"--listen", d.IP.String()+":8181", "--audit-listen", d.IP.String()+":8182"))
+func (d *demo) start(flags ...string) {
+	d.process = pubgittest.Start(d.t, d.Command(append([]string{"demo", "--every", "0s", "--rsync-port", d.rsyncPort,
+		"--listen", d.IP.String() + ":8181", "--audit-listen", d.IP.String() + ":8182"}, flags...)...))
 	d.process.Until("the demo is ready", func() bool { return strings.Contains(d.process.Output(), "rsyncd.conf") })
 	d.Trust(filepath.Join(d.Dir, "tls.pem"))
 }

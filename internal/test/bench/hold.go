@@ -1,0 +1,112 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"log"
+	"slices"
+	"sync"
+	"time"
+
+	"example.org/pubgit/internal/audit/status"
+	"example.org/pubgit/internal/codec/pubmsg"
+	"example.org/pubgit/internal/node"
+	"example.org/pubgit/internal/ops"
+)
+
+var withHold = []string{"PUBGIT_HOLD_LOSS=15%"}
+
+// holdSamples are those of one setting.
+type holdSamples struct {
+	// warm is commit to notification on an idle server. early is that for a query sent as
+	// soon as the server listens.
+	warm, early []time.Duration
+	memory      int64
+}
+
+// hold takes turns between a server with the hold and one without, on the same data.
+func (b *bench) hold() {
+	s, _ := b.loadedPubgit("hold", b.Publishers)
+	defer s.remove()
+	var with, without holdSamples
+	for range 3 {
+		s.sampleSerials(nil, &without)
+		s.sampleSerials(withHold, &with)
+	}
+	b.compare("Commit to notification, with the hold", median(with.warm), "without", median(without.warm), 1.1)
+	b.compare("Commit to notification straight after a start, with the hold", median(with.early), "without", median(without.early), 0)
+	b.add(row{measure: "Peak memory, with the hold", ours: megabytes(with.memory), against: "without " + megabytes(without.memory), ratio: float64(with.memory) / float64(without.memory)})
+	s.undoIncident()
+}
+
+func (s *server) sampleSerials(env []string, into *holdSamples) {
+	s.down()
+	s.env = env
+	s.launch(0)
+	s.await(s.process, "it listened", s.listening)
+	early, _ := s.changeToNotification()
+	into.early = append(into.early, early)
+	for range 5 {
+		s.settle(s.process)
+		warm, _ := s.changeToNotification()
+		into.warm = append(into.warm, warm)
+	}
+	into.memory = max(into.memory, s.peakMemory())
+}
+
+// dropROAs returns a sound manifest and CRL, and the withdrawal of all else.
+func (p *point) dropROAs() (pdus []pubmsg.PDU) {
+	for _, f := range p.Files[:len(p.Files)-1] {
+		pdus = append(pdus, pubmsg.PDU{URI: rsyncBase + p.Handle + "/" + f.Name, Hash: f.Hash.String(), Withdraw: true})
+	}
+	p.Files = p.Files[len(p.Files)-1:]
+	return p.reissue(p.issuer(), pdus)
+}
+
+// undoIncident has three in ten publishers drop their ROAs, and times the way back.
+func (s *server) undoIncident() {
+	failing := s.points[:len(s.points)*3/10]
+	parallel(loaders, len(failing), func(i int) { s.send(sign(shared, failing[i], failing[i].dropROAs())) })
+	var held *status.Hold
+	s.await(s.process, "a hold", func() bool {
+		held = must(ops.ShowHold.Call(s.ctx, node.Dir(s.dir), struct{}{}))
+		return held != nil
+	})
+	before := s.notification()
+
+	// The last to fail goes on publishing, until the rollback freezes it.
+	var background sync.WaitGroup
+	done := make(chan struct{})
+	background.Go(func() {
+		p := failing[len(failing)-1]
+		for {
+			select {
+			case <-done:
+				return
+			case <-time.After(100 * time.Millisecond):
+			}
+			q := sign(shared, p, p.reissue(p.issuer(), nil))
+			resp, err := web.Post("http://"+s.address+"/rfc8181/"+q.handle+"/", "application/rpki-publication", bytes.NewReader(q.body))
+			if err == nil {
+				_ = resp.Body.Close()
+			}
+		}
+	})
+	start := time.Now()
+	func() {
+		defer background.Wait()
+		defer close(done)
+		s.cli("rollback", "--held", "--yes")
+	}()
+	took := time.Since(start)
+
+	s.settle(s.process)
+	after := must(ops.Status.Call(s.ctx, node.Dir(s.dir), struct{}{}))
+	isHarmed := func(p *status.Publisher) bool { return slices.Contains(held.Harmed, p.Handle) }
+	if after.Hold != nil || len(after.Frozen) != len(held.Harmed) || !isHarmed(after.Frozen[0]) || !bytes.Equal(s.notification(), before) {
+		check(errors.New("the rollback did not leave just what validators had"))
+	}
+	log.Printf("%d of %d publishers' losses went out before the hold", len(failing)-len(held.Harmed), len(failing))
+	s.compare(fmt.Sprintf("`rollback --held` of %d publishers, preview included", len(held.Harmed)), took, "--hold-max", 2*time.Hour, 0)
+}

@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"example.org/pubgit/internal/codec/pack"
+	"example.org/pubgit/internal/text/amount"
 	"example.org/pubgit/internal/text/when"
 	"example.org/pubgit/objstore"
 )
@@ -156,7 +158,9 @@ func (j *Journal) SequenceAt(t time.Time) (uint64, error) {
 }
 
 var (
-	stepsPattern  = regexp.MustCompile(`(~[0-9]{0,18}|\^)$`)
+	stepsPattern = regexp.MustCompile(`(~[0-9]{0,18}|\^)$`)
+	// serialPattern is "serial:N", or a serial as the log and the status print it.
+	serialPattern = regexp.MustCompile(`^serial(?::\s*|\s+)(\S*)(?: of session (\S+))?$`)
 	prefixPattern = regexp.MustCompile(`^[0-9a-f]{4,40}$`)
 )
 
@@ -184,19 +188,30 @@ func (j *Journal) Resolve(revision string) (*Commit, error) {
 }
 
 func (j *Journal) resolveName(name string) (*Commit, error) {
-	lower := strings.ToLower(name)
+	lower := strings.TrimPrefix(strings.ToLower(name), "commit ")
 	if lower == "head" || lower == "main" {
 		return j.Head().commit, nil
 	}
-	if text, ok := strings.CutPrefix(lower, "serial:"); ok {
-		return j.commitOfSerialName(text)
+	if m := serialPattern.FindStringSubmatch(lower); m != nil {
+		if m[2] != "" {
+			return j.commitOfSerialName(m[2] + ":" + m[1])
+		}
+		return j.commitOfSerialName(m[1])
 	}
 	if prefixPattern.MatchString(lower) {
-		return j.resolvePrefix(lower)
+		c, err := j.resolvePrefix(lower)
+		if errors.Is(err, ErrUnknownRevision) {
+			return nil, fmt.Errorf("%w%s", err, j.revisionHint(name))
+		}
+		return c, err
 	}
 	t, err := when.Parse(name, j.now())
+	if errors.Is(err, when.ErrUnclear) {
+		return nil, fmt.Errorf("%w: %w", ErrUnknownRevision, err)
+	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: give a commit id, HEAD~N, serial:N or a time: %w", ErrUnknownRevision, err)
+		usual := `, such as 2026-01-31T12:00Z or "2h ago"`
+		return nil, fmt.Errorf("%w: %.80q is not a commit id, HEAD~N, serial:N or a time%s", ErrUnknownRevision, name, cmp.Or(j.revisionHint(name), usual))
 	}
 	sequence, err := j.SequenceAt(t)
 	if err != nil {
@@ -206,6 +221,20 @@ func (j *Journal) resolveName(name string) (*Commit, error) {
 		return nil, fmt.Errorf("%w: %s is before the first commit", ErrUnknownRevision, t.Format(time.RFC3339))
 	}
 	return j.CommitAt(sequence)
+}
+
+// revisionHint ends the error for a name that is no revision with what it may have been meant as.
+func (j *Journal) revisionHint(name string) string {
+	if _, err := strconv.ParseUint(name, 10, 30); err == nil {
+		return "; for a serial, write serial:" + name
+	}
+	if _, isLength := amount.ParseSpan(name); isLength && !prefixPattern.MatchString(name) {
+		return fmt.Sprintf("; for a time, write %.90q", name+" ago")
+	}
+	if _, err := j.Head().Publisher(Handle(name)); err == nil {
+		return "; it is a publisher's handle"
+	}
+	return ""
 }
 
 func (j *Journal) resolvePrefix(prefix string) (found *Commit, err error) {

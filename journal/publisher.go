@@ -171,7 +171,17 @@ func (s *State) Publisher(h Handle) (*Publisher, error) {
 	return s.readPublisher(file)
 }
 
-func unknownPublisher(h Handle) error { return fmt.Errorf("%w: %.300q", ErrUnknownPublisher, h) }
+// unknownPublisher is [ErrUnknownPublisher] for one handle.
+type unknownPublisher Handle
+
+func (e unknownPublisher) Error() string {
+	return fmt.Sprintf("%v: %.300q", ErrUnknownPublisher, e.Handle())
+}
+
+func (unknownPublisher) Unwrap() error { return ErrUnknownPublisher }
+
+// Handle lets a caller look for the one that was meant.
+func (e unknownPublisher) Handle() Handle { return Handle(e) }
 
 // Publishers returns the registrations, sorted by handle, leaving out any that were
 // lost to damage. The caller must not change them.

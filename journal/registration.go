@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+
+	"example.org/pubgit/internal/text/phrase"
 )
 
 const (
@@ -209,9 +211,8 @@ func (b *batch) dispose(d *draft, c *Commit, how Disposal, edit func(*draft) err
 		return err
 	}
 	// Only what the publisher owns before or after can have changed hands.
-	var moved []URI
+	var moved, orphans []URI
 	others := map[Handle]bool{}
-	orphans := 0
 	for _, s := range []*State{b.head, after} {
 		for o, err := range s.Owned(c.Publisher) {
 			if errors.Is(err, ErrUnknownPublisher) {
@@ -222,7 +223,7 @@ func (b *batch) dispose(d *draft, c *Commit, how Disposal, edit func(*draft) err
 			if from, to := was.owner(o.URI), now.owner(o.URI); from != to {
 				moved, others[from], others[to] = append(moved, o.URI), true, true
 				if to == "" {
-					orphans++
+					orphans = append(orphans, o.URI)
 				}
 			}
 		}
@@ -233,10 +234,10 @@ func (b *batch) dispose(d *draft, c *Commit, how Disposal, edit func(*draft) err
 	switch {
 	case len(moved) == 0:
 		return nil
+	case len(orphans) > 0 && (how == RefuseMoves || how == AdoptMoved):
+		return orphansError(orphans)
 	case how == RefuseMoves:
 		return fmt.Errorf("%w: %d, such as %s", ErrObjectsWouldMove, len(moved), moved[0])
-	case how == AdoptMoved && orphans > 0:
-		return fmt.Errorf("%w: %d would have no publisher to adopt them, and can only be withdrawn", ErrObjectsWouldMove, orphans)
 	case how == WithdrawMoved:
 		for _, uri := range moved {
 			if err := d.set(treePath(uri), nil); err != nil {
@@ -305,3 +306,15 @@ func (b *batch) freeze(d *draft, freeze *Freeze, handles []Handle) (changed []Ha
 	}
 	return changed, nil
 }
+
+// An orphansError is [ErrObjectsWouldMove] for objects that would be below no publisher's base.
+type orphansError []URI
+
+func (e orphansError) Error() string {
+	return fmt.Sprintf("%s, such as %s, would be below no publisher's base, so nobody can adopt them", phrase.Count(len(e), "object"), e[0])
+}
+
+func (orphansError) Unwrap() error { return ErrObjectsWouldMove }
+
+// Orphans lets a caller tell it from the refusal that adoption would overcome.
+func (e orphansError) Orphans() int { return len(e) }

@@ -2,8 +2,8 @@ package main
 
 import (
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"path/filepath"
@@ -13,13 +13,14 @@ import (
 	"example.org/pubgit/internal/audit/clone"
 	"example.org/pubgit/internal/audit/served"
 	"example.org/pubgit/internal/audit/verify"
+	"example.org/pubgit/internal/codec/pemfile"
 	"example.org/pubgit/internal/disk/gitdir"
 )
 
 // servedFlags name the public copies that verify holds against the journal.
 type servedFlags struct {
 	Served  []string      `sep:"none" placeholder:"WHERE" help:"Also compare what validators are served: a notification's URL or path, or an rsync:// URI. Repeatable."`
-	CAFile  string        `name:"ca-file" placeholder:"FILE" help:"For --served, trust only these TLS roots, in PEM."`
+	CAFile  string        `name:"ca-file" aliases:"tls-ca" placeholder:"FILE" help:"For --served, trust only these TLS roots. Also --tls-ca."`
 	Timeout time.Duration `default:"10m" help:"For --served, the longest time for one download."`
 	MaxLag  time.Duration `placeholder:"DURATION" help:"For --served, fail if a copy is further behind than this."`
 }
@@ -44,10 +45,11 @@ func (f servedFlags) servedOptions(e *env) (served.Options, error) {
 	if err != nil {
 		return opts, err
 	}
-	transport.TLSClientConfig = &tls.Config{RootCAs: x509.NewCertPool()}
-	if !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(roots) {
-		return opts, errors.New("--ca-file has no certificate in PEM")
+	pool, err := pemfile.Roots(roots)
+	if err != nil {
+		return opts, fmt.Errorf("%s: %w", f.CAFile, err)
 	}
+	transport.TLSClientConfig = &tls.Config{RootCAs: pool}
 	return opts, nil
 }
 

@@ -16,8 +16,8 @@ import (
 	"slices"
 	"time"
 
+	"example.org/pubgit/internal/codec/pemfile"
 	"example.org/pubgit/internal/disk/durable"
-	"example.org/pubgit/internal/text/textenc"
 	"example.org/pubgit/publish"
 	"example.org/pubgit/publish/cms"
 	"example.org/pubgit/publish/setup"
@@ -175,21 +175,12 @@ func readTLSCA(path string) ([]byte, *x509.CertPool, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	data, err = textenc.Decode(data)
+	pool, err := pemfile.Roots(data)
 	if err != nil {
-		return nil, nil, fmt.Errorf("%s must hold PEM certificates: %w", path, err)
+		return nil, nil, fmt.Errorf("%s: %w", path, err)
 	}
-	var certificates []byte // without any private key that shares the file
-	for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {
-		if block.Type == "CERTIFICATE" {
-			certificates = append(certificates, pem.EncodeToMemory(block)...)
-		}
-	}
-	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(certificates) {
-		return nil, nil, fmt.Errorf("%s holds no PEM certificate", path)
-	}
-	return certificates, pool, nil
+	certificates, err := pemfile.Certificates(data)
+	return certificates, pool, err
 }
 
 // Client returns a client of the configured repository. tlsCA, if not empty,

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/x509"
@@ -20,6 +21,7 @@ import (
 	"example.org/pubgit/internal/cluster/bucket"
 	"example.org/pubgit/internal/codec/bpki"
 	"example.org/pubgit/internal/disk/durable"
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/node/anchors"
 	"example.org/pubgit/internal/node/settings"
 	"example.org/pubgit/journal"
@@ -66,6 +68,8 @@ func parseWebBase(s string) (string, error) {
 	s = strings.TrimSuffix(s, "/") + "/"
 	u, err := url.Parse(s)
 	switch {
+	case !strings.Contains(s, "://"):
+		return "", fmt.Errorf("%q is not an https or http URL: put https:// before it", s)
 	case err != nil:
 		return "", err
 	case (u.Scheme != "https" && u.Scheme != "http") || u.Hostname() == "":
@@ -152,9 +156,22 @@ func missing(path string) bool {
 	return errors.Is(err, fs.ErrNotExist)
 }
 
+func (d Dir) checkUnused() error {
+	_, err := os.Lstat(d.Journal())
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return cmp.Or(paths.Folder(string(d)), err)
+	case d.IsDemo():
+		return fmt.Errorf(`%s already holds a repository, which "pubgit demo" made; delete it, or give another --data`, d)
+	}
+	return fmt.Errorf("%s already holds a repository", d)
+}
+
 func build(dir Dir, keysInPlace bool, fill func(gitDir string) error) (err error) {
-	if !missing(dir.Journal()) {
-		return fmt.Errorf("%s already holds a repository, or cannot be read", dir)
+	if err := dir.checkUnused(); err != nil {
+		return err
 	}
 	if !keysInPlace && !missing(dir.Keys()) {
 		return fmt.Errorf("%s has keys but no journal: restore the journal, or move %s away to start anew", dir, dir.Keys())

@@ -6,6 +6,7 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"slices"
 
@@ -19,10 +20,13 @@ import (
 const ifLost = `if no copy of the signing key is left, run "pubgit key rotate journal --lost"`
 
 func (n *Node) loadKeys() error {
+	if err := n.Dir.CheckAccess(); err != nil {
+		return err
+	}
 	var errKeys, errRing error
 	n.Keys, errKeys = LoadKeys(n.Dir.Keys())
 	n.signingKeys, errRing = keyring.Load(n.Dir.Keys())
-	if errKeys != nil && errRing != nil && !missing(n.Dir.Keys()) {
+	if errKeys != nil && errRing != nil && !missing(n.Dir.Keys()) && !errors.Is(errKeys, fs.ErrPermission) {
 		return fmt.Errorf("%w; %s", errKeys, ifLost)
 	}
 	return cmp.Or(errKeys, errRing)

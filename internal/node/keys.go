@@ -15,6 +15,7 @@ import (
 	"example.org/pubgit/internal/disk/damage"
 	"example.org/pubgit/internal/disk/durable"
 	"example.org/pubgit/internal/disk/keyring"
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/node/anchors"
 )
 
@@ -60,6 +61,9 @@ func encodeKey(key crypto.Signer) ([]byte, error) {
 
 // LoadKeys reads what [Keys.Save] wrote.
 func LoadKeys(dir string) (*Keys, error) {
+	if err := paths.Folder(dir); err != nil {
+		return nil, fmt.Errorf("reading the private keys: %w", err)
+	}
 	k := new(Keys)
 	var errJournal, errAnchors, errReply error
 	k.Journal, errJournal = loadJournalKey(dir)

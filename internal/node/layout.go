@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -8,6 +9,7 @@ import (
 	"path/filepath"
 
 	"example.org/pubgit/internal/disk/durable"
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/rsync"
 	"example.org/pubgit/journal"
 )
@@ -44,9 +46,44 @@ var ErrNoRepository = errors.New("no pubgit repository")
 func (d Dir) Check() error {
 	_, err := os.Stat(d.Journal())
 	if errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf(`%w in %s: check --data and that its disk is mounted; only "pubgit init" makes a new one`, ErrNoRepository, d)
+		return fmt.Errorf("%w in %s: %s", ErrNoRepository, d, d.whyNone())
 	}
-	return err
+	if err != nil {
+		return cmp.Or(paths.Folder(string(d)), err)
+	}
+	return nil
+}
+
+func (d Dir) whyNone() string {
+	parent := Dir(filepath.Dir(string(d)))
+	switch {
+	case missing(string(d)):
+		return `that folder does not exist; check --data and that its disk is mounted; only "pubgit init" makes a new one`
+	case !missing(parent.Journal()) && !missing(parent.Keys()):
+		return "the data directory is the folder above it, " + string(parent)
+	case !missing(d.join(".git")) || !missing(d.join("HEAD")):
+		return "it is a git repository; the commands that read history take a clone with --repo"
+	case !missing(d.join("client")):
+		return `it is the directory of a "pubgit client"; name the server's`
+	}
+	return `check --data and that its disk is mounted; only "pubgit init" makes a new one`
+}
+
+// CheckAccess fails for a user who may not read the keys, and to whom they would seem lost.
+func (d Dir) CheckAccess() error {
+	if _, err := os.ReadDir(d.Keys()); errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("%w: run this as the user who owns %s", err, d)
+	}
+	return nil
+}
+
+// DemoState returns the file that only the directory of a "pubgit demo" has.
+func (d Dir) DemoState() string { return d.join("demo", "ca.json") }
+
+// IsDemo reports whether a "pubgit demo" has used the directory.
+func (d Dir) IsDemo() bool {
+	_, err := os.Stat(d.DemoState())
+	return err == nil
 }
 
 // RsyncdConf returns the path of the rsync daemon's configuration.

@@ -16,6 +16,7 @@ import (
 	"example.org/pubgit/internal/cluster"
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/internal/node/settings"
+	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 )
 
@@ -31,11 +32,22 @@ type Op[Request, Result any] struct {
 }
 
 func read[Request, Result any](name string, w work[Request, Result]) Op[Request, Result] {
-	return Op[Request, Result]{name: name, work: w}
+	return Op[Request, Result]{name: name, work: explained(w)}
 }
 
 func write[Request, Result any](name string, w work[Request, Result]) Op[Request, Result] {
-	return Op[Request, Result]{name: name, writes: true, work: w}
+	return Op[Request, Result]{name: name, writes: true, work: explained(w)}
+}
+
+// explained names the near miss of a handle, in every operation that takes one.
+func explained[Request, Result any](w work[Request, Result]) work[Request, Result] {
+	return func(ctx context.Context, n *node.Node, req Request, emit func(Result) error) error {
+		err := w(ctx, n, req, emit)
+		if errors.Is(err, journal.ErrUnknownPublisher) {
+			return n.History().ExplainHandle(ctx, err)
+		}
+		return err
+	}
 }
 
 // one adapts work that has a single result.

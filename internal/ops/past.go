@@ -69,6 +69,10 @@ func archivedPart(_ context.Context, n *node.Node, r history.LogRequest) (*journ
 	return n.History().ArchivedPart(r)
 }
 
+func doubts(ctx context.Context, n *node.Node, r history.LogRequest) ([]string, error) {
+	return n.History().Doubts(ctx, r)
+}
+
 func shrink(ctx context.Context, n *node.Node, _ struct{}) ([]string, error) {
 	return archive.Shrink(ctx, n)
 }

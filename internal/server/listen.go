@@ -45,7 +45,7 @@ func Listen(ctx context.Context, s settings.Settings) (*Listeners, error) {
 		*want.listener, err = config.Listen(ctx, "tcp", want.address)
 		if err != nil {
 			l.Close()
-			return nil, fmt.Errorf("--%s: %w", want.flag, err)
+			return nil, ExplainListen(want.flag, want.address, err)
 		}
 	}
 	return l, nil

@@ -14,9 +14,9 @@ import (
 	"example.org/pubgit/internal/text/textenc"
 )
 
-// ParsePublisherRequest reads a publisher_request.
+// ParsePublisherRequest reads a publisher_request, which may be inside an e-mail.
 func ParsePublisherRequest(data []byte) (*PublisherRequest, error) {
-	s, root, err := open(data, "publisher_request")
+	s, root, err := openSent(data, "publisher_request")
 	if err != nil {
 		return nil, err
 	}
@@ -47,9 +47,9 @@ func ParsePublisherRequest(data []byte) (*PublisherRequest, error) {
 	return r, nil
 }
 
-// ParseRepositoryResponse reads a repository_response.
+// ParseRepositoryResponse reads a repository_response, which may be inside an e-mail.
 func ParseRepositoryResponse(data []byte) (*RepositoryResponse, error) {
-	s, root, err := open(data, "repository_response")
+	s, root, err := openSent(data, "repository_response")
 	if err != nil {
 		return nil, err
 	}
@@ -111,6 +111,8 @@ func open(data []byte, want string) (*xmlscan.Scanner, *xmlscan.Element, error) 
 		return nil, nil, wrong("a PEM certificate or key")
 	case trimmed[0] == '{':
 		return nil, nil, wrong("JSON, not XML")
+	case trimmed[0] != '<':
+		return nil, nil, wrong("text without a whole " + want)
 	case bytes.HasPrefix(trimmed, []byte("<?xml")):
 		text = trimmed
 	}

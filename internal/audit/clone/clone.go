@@ -43,7 +43,7 @@ func Open(ctx context.Context, path string, bundles []string, log *slog.Logger) 
 	j, err := journal.Open(ctx, repository.Common, journal.Options{Options: options})
 	if err != nil {
 		release()
-		return nil, err
+		return nil, fmt.Errorf("reading %s as a clone of a journal: %w", path, err)
 	}
 	return &Clone{j, history.Open(j, indexDir, log), indexDir, release}, nil
 }

@@ -147,31 +147,34 @@ func (h *History) query(revision string) ([]byte, error) {
 	return data, err
 }
 
-// Bytes returns the object that an rsync URI or a SHA-256 names at a revision.
+// Bytes returns the object that an rsync URI, or a SHA-256 or its start, names at a revision.
 // With no revision a URI means what is there now, and a hash any object that
 // was ever stored.
 func (h *History) Bytes(ctx context.Context, name, revision string) ([]byte, error) {
 	if name == QueryName {
 		return h.query(revision)
 	}
-	if !NamesObject(name) {
-		return nil, fmt.Errorf("%w: %.200q is neither an rsync URI nor a SHA-256 of 64 hex digits", ErrNoObject, name)
+	if !IsURI(name) && !StartsHash(name) {
+		return nil, fmt.Errorf("%w: %.200q is neither an rsync URI nor a SHA-256", ErrNoObject, name)
 	}
 	state, err := h.State(revision)
 	if err != nil {
 		return nil, err
 	}
 	at := state.Commit()
-	hash, err := objstore.ParseHash(name)
-	if err != nil {
+	if IsURI(name) {
 		o, ok, err := state.Lookup(journal.URI(name))
 		if err != nil {
 			return nil, err
 		}
 		if !ok {
-			return nil, fmt.Errorf("%w: nothing is at %.2100q in commit %.12s", ErrNoObject, name, at.ID)
+			return nil, nothingAt(state, name)
 		}
 		return o.Bytes()
+	}
+	hash, err := h.HashOf(name)
+	if err != nil {
+		return nil, err
 	}
 	data, err := h.journal.Store().Get(hash)
 	if errors.Is(err, objstore.ErrNotFound) && !errors.Is(err, damage.ErrLost) {

@@ -4,14 +4,15 @@ import (
 	"bytes"
 	"crypto/x509"
 	"encoding/base64"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
+	"example.org/pubgit/internal/codec/pemfile"
 	"example.org/pubgit/internal/codec/sshsig"
+	"example.org/pubgit/internal/text/near"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 	"example.org/pubgit/publish/setup"
@@ -25,7 +26,7 @@ type Pins struct {
 	// Publishers has, for some handles, the only keys ever to be registered.
 	Publishers map[journal.Handle][]objstore.Hash
 	// Commits must be in the history. Each is an id or a chain value, in
-	// lower-case hex.
+	// lower-case hex, or the start of one.
 	Commits []string
 }
 
@@ -41,9 +42,10 @@ func KeyHash(certificate []byte) objstore.Hash {
 
 // SetServerKey takes a fingerprint, or a key as pubgit.json has it.
 func (p *Pins) SetServerKey(text string) error {
-	digest, ok := strings.CutPrefix(text, "SHA256:")
-	if raw, err := base64.RawStdEncoding.DecodeString(digest); ok && err == nil && len(raw) == len(objstore.Hash{}) {
-		p.ServerKey = text
+	digest := strings.TrimSuffix(strings.TrimSpace(text), "=")
+	digest = strings.TrimPrefix(strings.TrimPrefix(digest, "SHA256:"), "sha256:")
+	if raw, err := base64.RawStdEncoding.DecodeString(digest); err == nil && len(raw) == len(objstore.Hash{}) {
+		p.ServerKey = "SHA256:" + digest
 		return nil
 	}
 	key, err := sshsig.ParseKey(text)
@@ -54,14 +56,22 @@ func (p *Pins) SetServerKey(text string) error {
 	return nil
 }
 
-// AddCommit takes a whole id or chain value. A prefix could be forged.
+// shortestPin is as much of an id as pubgit prints.
+const shortestPin = 12
+
+// AddCommit takes an id or a chain value, or the start of one.
 func (p *Pins) AddCommit(text string) error {
-	_, notID := objstore.ParseID(text)
-	if _, notChain := objstore.ParseHash(text); notID != nil && notChain != nil {
-		return fmt.Errorf("%.100q is neither a commit id of 40 hex digits nor a chain value of 64", text)
+	pin := strings.ToLower(strings.TrimSpace(text))
+	if len(pin) < shortestPin || len(pin) > 2*len(objstore.Hash{}) || strings.Trim(pin, "0123456789abcdef") != "" {
+		return fmt.Errorf("%.100q is not a commit id or a chain value, or its first %d or more hex digits", text, shortestPin)
 	}
-	p.Commits = append(p.Commits, strings.ToLower(text))
+	p.Commits = append(p.Commits, pin)
 	return nil
+}
+
+// Short returns the pinned commits that are shorter than an id, and so could be forged.
+func (p *Pins) Short() []string {
+	return slices.DeleteFunc(slices.Clone(p.Commits), func(pin string) bool { return len(pin) >= 2*len(objstore.ID{}) })
 }
 
 // AddPublisher takes HANDLE=KEY. The key is a [KeyHash], or names a file that
@@ -99,11 +109,12 @@ func parseKey(value string, readFile func(string) ([]byte, error)) (objstore.Has
 }
 
 func keyIn(data []byte) (objstore.Hash, error) {
-	if block, _ := pem.Decode(data); block != nil {
-		data = block.Bytes
-	}
-	if key := KeyHash(data); !key.IsZero() {
-		return key, nil
+	if pemfile.Is(data) {
+		certificate, err := pemfile.Certificate(data)
+		if err != nil {
+			return objstore.Hash{}, err
+		}
+		return KeyHash(certificate.Raw), nil
 	}
 	request, err := setup.ParsePublisherRequest(data)
 	if err != nil {
@@ -123,6 +134,11 @@ func (r *run) checkPublisherKey(p *journal.Publisher) error {
 func (r *run) markSeen(names ...string) {
 	for _, name := range names {
 		delete(r.unseen, name)
+		for _, pin := range r.Pins.Commits {
+			if strings.HasPrefix(name, pin) {
+				delete(r.unseen, pin)
+			}
+		}
 	}
 }
 
@@ -137,7 +153,7 @@ func (r *run) markCommitSeen(c *journal.Commit) {
 }
 
 func (r *run) notePinOfStart(name string) {
-	r.startIsPinned = r.startIsPinned || slices.Contains(r.Pins.Commits, name)
+	r.startIsPinned = r.startIsPinned || slices.ContainsFunc(r.Pins.Commits, func(pin string) bool { return strings.HasPrefix(name, pin) })
 }
 
 // markSerialSeen marks a serial's id, and its chain value, which ends its commit. The
@@ -174,7 +190,7 @@ func (r *run) checkPinsSeen() error {
 	}
 	for _, h := range slices.Sorted(maps.Keys(r.Pins.Publishers)) {
 		if _, ok := r.lastKeys[h]; !ok {
-			r.damaged(lastOfAll, objstore.ID{}, fmt.Errorf("the pinned publisher %s was never registered in this history", h))
+			r.damaged(lastOfAll, objstore.ID{}, fmt.Errorf("the pinned publisher %s was never registered in this history%s", h, near.Hint(h, slices.Collect(maps.Keys(r.lastKeys)))))
 		}
 	}
 	return nil

@@ -319,7 +319,7 @@ func TestPins(t *testing.T) {
 	read := func(name string) ([]byte, error) { return onDisk[name], nil }
 	var pins verify.Pins
 	for _, err := range []error{
-		pins.SetServerKey(report.ServerKey), pins.AddCommit(report.Chain.String()), pins.AddCommit(strings.ToUpper(seen.ID.String())), pins.AddCommit(serial.String()),
+		pins.SetServerKey(report.ServerKey), pins.AddCommit(report.Chain.String()), pins.AddCommit(seen.ID.String()[:12]), pins.AddCommit(strings.ToUpper(seen.ID.String())), pins.AddCommit(serial.String()),
 		pins.AddPublisher("aspen=der", read), pins.AddPublisher("aspen=pem", read), pins.AddPublisher("aspen=xml", read),
 		pins.AddPublisher("aspen="+objstore.Sum(aspen.RawSubjectPublicKeyInfo).String(), read),
 	} {
@@ -330,7 +330,7 @@ func TestPins(t *testing.T) {
 	if keys := slices.Compact(pins.Publishers["aspen"]); len(keys) != 1 {
 		t.Errorf("the forms of one key gave %v", keys)
 	}
-	for i, err := range []error{pins.SetServerKey("SHA256:short"), pins.AddCommit(seen.ID.String()[:12]), pins.AddPublisher("aspen", read), pins.AddPublisher("aspen=text", read)} {
+	for i, err := range []error{pins.SetServerKey("SHA256:short"), pins.AddCommit(seen.ID.String()[:11]), pins.AddPublisher("aspen", read), pins.AddPublisher("aspen=text", read)} {
 		if err == nil {
 			t.Errorf("bad pin %d was taken", i)
 		}

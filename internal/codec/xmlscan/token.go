@@ -28,6 +28,9 @@ var declaration = regexp.MustCompile(strings.NewReplacer("_", `[ \t\r\n]`).Repla
 
 // prolog reads the byte-order mark and the XML declaration.
 func (s *Scanner) prolog() error {
+	if other := otherFormat(s.peek(4)); other != "" {
+		return s.Errorf("%s", other)
+	}
 	s.skip("\uFEFF")
 	if rest := s.peek(6); len(rest) < 6 || !isSpace(rest[5]) || !s.skip("<?xml") {
 		return nil
@@ -47,6 +50,20 @@ func (s *Scanner) prolog() error {
 		return s.Errorf("the encoding %q is not supported; use UTF-8", encoding)
 	}
 	return nil
+}
+
+// otherFormat says what a document is whose first bytes show that it is not UTF-8 text.
+func otherFormat(start []byte) string {
+	starts := func(prefix string) bool { return bytes.HasPrefix(start, []byte(prefix)) }
+	switch {
+	case starts("\xff\xfe\x00\x00"), starts("\x00\x00\xfe\xff"), starts("<\x00\x00\x00"), starts("\x00\x00\x00<"):
+		return "the file is in UTF-32; it must be in ASCII or UTF-8"
+	case starts("\xff\xfe"), starts("\xfe\xff"), starts("<\x00"), starts("\x00<"):
+		return "the file is in UTF-16, as PowerShell and Notepad can save it; it must be in ASCII or UTF-8"
+	case starts("\x1f\x8b"):
+		return "the file is compressed with gzip"
+	}
+	return ""
 }
 
 // next reads one token. Text comes in chunks, with references resolved and

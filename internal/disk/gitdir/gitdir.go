@@ -14,6 +14,8 @@ import (
 	"strings"
 
 	"github.com/go-git/go-git/v5/plumbing/format/config"
+
+	"example.org/pubgit/internal/disk/paths"
 )
 
 // A Repository is the folders of a repository, bare or not.
@@ -26,6 +28,9 @@ type Repository struct {
 
 // Find returns the repository at path: a bare one, a work tree, or its .git.
 func Find(path string) (Repository, error) {
+	if err := paths.Folder(path); err != nil {
+		return Repository{}, fmt.Errorf("%s is not a git repository: %w", path, err)
+	}
 	dir := path
 	if info, err := os.Stat(filepath.Join(path, ".git")); err == nil {
 		dir = filepath.Join(path, ".git")
@@ -37,13 +42,24 @@ func Find(path string) (Repository, error) {
 		}
 	}
 	if _, err := os.Stat(filepath.Join(dir, "HEAD")); err != nil {
-		return Repository{}, fmt.Errorf("%s is not a git repository: %w", path, err)
+		return Repository{}, notRepository(path, err)
 	}
 	common, err := followLink(filepath.Join(dir, "commondir"), "")
 	if errors.Is(err, fs.ErrNotExist) {
 		return Repository{Common: dir, Own: dir}, nil
 	}
 	return Repository{Common: common, Own: dir}, err
+}
+
+// notRepository names the repository that is one folder away, if there is one.
+func notRepository(path string, err error) error {
+	if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if journal := filepath.Join(path, "journal.git"); paths.Folder(journal) == nil {
+		return fmt.Errorf("%s is not a git repository, but %s is; a data directory goes in --data", path, journal)
+	}
+	return fmt.Errorf("%s is not a git repository: it has neither .git nor HEAD; name the top folder of a clone", path)
 }
 
 // followLink reads a file that has a prefix and then a folder's path.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/text/amount"
 )
 
@@ -38,6 +39,7 @@ func Mappers() []kong.Option {
 		kong.TypeMapper(reflect.TypeFor[time.Duration](), textMapper("duration", setDuration)),
 		kong.KindMapper(reflect.Float64, textMapper("number", setRate)),
 		kong.KindMapper(reflect.Bool, switchMapper{}),
+		kong.NamedMapper("path", kong.MapperFunc(decodePath)),
 		kong.KindMapper(reflect.String, kong.MapperFunc(decodeString)),
 	}
 	for kind := reflect.Int; kind <= reflect.Uint64; kind++ {
@@ -93,6 +95,22 @@ func decodeString(ctx *kong.DecodeContext, target reflect.Value) error {
 	if word := strings.ToLower(strings.TrimSpace(target.String())); ctx.Value.Enum != "" && ctx.Value.EnumMap()[word] {
 		target.SetString(word)
 	}
+	return nil
+}
+
+// decodePath is kong's own, which would make a path of a URL.
+func decodePath(ctx *kong.DecodeContext, target reflect.Value) error {
+	var path string
+	if err := ctx.Scan.PopValueInto("file", &path); err != nil {
+		return err
+	}
+	if err := paths.Local(path); err != nil {
+		return err
+	}
+	if path != "-" {
+		path = kong.ExpandPath(path)
+	}
+	target.SetString(path)
 	return nil
 }
 

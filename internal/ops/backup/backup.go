@@ -36,6 +36,7 @@ import (
 	"example.org/pubgit/internal/codec/sshsig"
 	"example.org/pubgit/internal/disk/durable"
 	"example.org/pubgit/internal/disk/keyring"
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/internal/node/settings"
 	"example.org/pubgit/journal"
@@ -87,10 +88,19 @@ func WriteFile(ctx context.Context, dir node.Dir, name string, now time.Time) (*
 	if target, err := filepath.EvalSymlinks(name); err == nil {
 		name = target
 	}
+	if err := paths.Local(name); err != nil {
+		return nil, fmt.Errorf("%w; give - and pipe the backup to a program that uploads it", err)
+	}
+	if err := paths.Folder(filepath.Dir(name)); err != nil {
+		return nil, fmt.Errorf("cannot write %s: %w", name, err)
+	}
 	if err := checkReplaceable(name); err != nil {
 		return nil, err
 	}
 	f, err := durable.CreateTemp(filepath.Dir(name), 0o600)
+	if refusal, ok := errors.AsType[*fs.PathError](err); ok {
+		refusal.Op, refusal.Path = "cannot write in", filepath.Dir(name) // the temporary name would say nothing
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -109,6 +119,9 @@ func checkReplaceable(name string) error {
 	}
 	if err != nil {
 		return err
+	}
+	if stat.IsDir() {
+		return fmt.Errorf("%s is a folder: name a file, such as %s", name, filepath.Join(name, "pubgit.tar"))
 	}
 	if !stat.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a plain file: name one, or - for standard output", name)

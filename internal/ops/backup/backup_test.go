@@ -229,7 +229,7 @@ func TestFailedBackupKeepsTheLast(t *testing.T) {
 	file := filepath.Join(folder, "backup.tar")
 	must.Return(WriteFile(t.Context(), s.dir, file, time.Now()))(t)
 	last := must.Return(os.ReadFile(file))(t)
-	for name, want := range map[string]string{settings.Path(s.Dir): "not a pubgit backup", folder: "not a plain file"} {
+	for name, want := range map[string]string{settings.Path(s.Dir): "not a pubgit backup", folder: "is a folder"} {
 		if _, err := WriteFile(t.Context(), s.dir, name, time.Now()); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("writing over %s: %v", name, err)
 		}

@@ -7,6 +7,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"example.org/pubgit/internal/node"
@@ -39,6 +40,7 @@ func Add(ctx context.Context, n *node.Node, req AddRequest) (out Outcome, err er
 	}
 	out.warnIfExpired(request.Anchor)
 	head := n.Journal.Head()
+	out.warnOfTwin(head, p.Handle)
 	base := req.Base
 	if base == "" {
 		base, p.Referrer, err = out.referredBase(head, request, n.Settings.MaxKeyBits)
@@ -115,6 +117,16 @@ func (out *Outcome) referredBase(head *journal.State, request *setup.PublisherRe
 		return granted, referrer.Handle, nil
 	}
 	return "", "", nil
+}
+
+// warnOfTwin is for a second registration where the operator may have meant the first.
+func (out *Outcome) warnOfTwin(head *journal.State, handle journal.Handle) {
+	all, _ := head.Publishers() // the registration itself fails if they cannot be read
+	for _, p := range all {
+		if p.Handle != handle && strings.EqualFold(string(p.Handle), string(handle)) {
+			out.Warnings = append(out.Warnings, fmt.Sprintf("there is also a publisher %q, and case matters in a handle", p.Handle))
+		}
+	}
 }
 
 func (out *Outcome) warnIfExpired(anchor *x509.Certificate) {

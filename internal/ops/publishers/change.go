@@ -1,16 +1,13 @@
 package publishers
 
 import (
-	"bytes"
 	"context"
 	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 
-	"example.org/pubgit/internal/codec/ber"
+	"example.org/pubgit/internal/codec/pemfile"
 	"example.org/pubgit/internal/node"
-	"example.org/pubgit/internal/text/textenc"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/publish/setup"
 )
@@ -26,11 +23,16 @@ type Outcome struct {
 	Response []byte
 }
 
+// orphaned is the journal's refusal to leave objects without a publisher.
+type orphaned interface{ Orphans() int }
+
 func (out Outcome) after(c *journal.Commit, err error) (Outcome, error) {
 	switch {
 	case errors.Is(err, journal.ErrNoChange):
 		out.Summary = "Nothing to change."
 		return out, nil
+	case errors.As(err, new(orphaned)):
+		return out, fmt.Errorf("%w; give --withdraw to withdraw them", err)
 	case errors.Is(err, journal.ErrObjectsWouldMove):
 		return out, fmt.Errorf("%w; give --adopt to keep them for their new owner, or --withdraw", err)
 	case err != nil:
@@ -122,37 +124,21 @@ func Update(ctx context.Context, n *node.Node, req UpdateRequest) (out Outcome, 
 }
 
 func parseAnchor(data []byte) (*x509.Certificate, *setup.PublisherRequest, error) {
-	if text, err := textenc.Decode(data); err == nil {
-		if block, _ := pem.Decode(text); block != nil {
-			data = block.Bytes
-		}
-	}
-	if !bytes.HasPrefix(data, []byte{0x30}) {
-		request, err := setup.ParsePublisherRequest(data)
-		if err != nil {
-			return nil, nil, err
-		}
+	request, notRequest := setup.ParsePublisherRequest(data)
+	if notRequest == nil {
 		return request.Anchor, request, nil
 	}
-	anchor, err := parseRSACertificate(data)
+	if !pemfile.Is(data) {
+		return nil, nil, notRequest
+	}
+	anchor, err := pemfile.Certificate(data)
 	if err != nil {
 		return nil, nil, fmt.Errorf("not a BPKI trust anchor: %w", err)
 	}
+	if anchor.PublicKeyAlgorithm != x509.RSA {
+		return nil, nil, errors.New("not a BPKI trust anchor: its key is not RSA")
+	}
 	return anchor, nil, nil
-}
-
-func parseRSACertificate(der []byte) (*x509.Certificate, error) {
-	if err := ber.Check(der, ber.DefaultDepth); err != nil {
-		return nil, err
-	}
-	certificate, err := x509.ParseCertificate(der)
-	if err != nil {
-		return nil, err
-	}
-	if certificate.PublicKeyAlgorithm != x509.RSA {
-		return nil, errors.New("its key is not RSA")
-	}
-	return certificate, nil
 }
 
 // FreezeRequest freezes or thaws one publisher or, for "", all.

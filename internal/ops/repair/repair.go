@@ -3,6 +3,7 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -49,7 +50,7 @@ func (r *Result) add(report damage.Report, skip int) {
 // Preview returns the damage in what cannot be made again: the journal, the keys
 // and the settings. It changes nothing, and works beside a server.
 func Preview(ctx context.Context, dir node.Dir) ([]damage.Finding, error) {
-	if err := dir.Check(); err != nil {
+	if err := cmp.Or(dir.Check(), dir.CheckAccess()); err != nil {
 		return nil, err
 	}
 	ledger := damage.NewLedger(quiet)
@@ -111,7 +112,7 @@ func needsKeys(dir node.Dir) bool {
 // Every step replaces a whole file, or adds a pack, and none moves a branch to
 // another commit than it had. So a repair that is cut short can simply be run again.
 func Run(ctx context.Context, dir node.Dir, from string, progress func(stage string)) (_ *Result, err error) {
-	if err := dir.Check(); err != nil {
+	if err := cmp.Or(dir.Check(), dir.CheckAccess()); err != nil {
 		return nil, err
 	}
 	source, err := openSource(ctx, dir, from)

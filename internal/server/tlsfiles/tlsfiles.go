@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/fsnotify/fsnotify"
+
+	"example.org/pubgit/internal/codec/pemfile"
 )
 
 const (
@@ -60,7 +62,7 @@ func (p *Pair) reload() (changed bool, err error) {
 		return false, nil
 	}
 	p.tried = both
-	pair, parseErr := tls.X509KeyPair(cert, key)
+	pair, parseErr := pemfile.KeyPair(cert, key)
 	err = cmp.Or(errors.Join(certErr, keyErr), parseErr)
 	p.refused.Store(err != nil)
 	if err != nil {

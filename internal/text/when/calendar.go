@@ -103,7 +103,7 @@ func dateOf(words []string, today time.Time) (time.Time, error) {
 		}
 	}
 	if dayOrMonthFirst.MatchString(name) {
-		return today, fmt.Errorf("%w: the day or the month may come first; write it as 2026-01-31", ErrAmbiguous)
+		return today, fmt.Errorf("%w: the day or the month may come first; write it as 2026-01-31", ErrUnclear)
 	}
 	return today, errNoTime
 }

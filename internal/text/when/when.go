@@ -28,8 +28,8 @@ type Reading struct {
 	zoneless bool
 }
 
-// ErrAmbiguous is wrapped by the refusal of what is a time, but could be two.
-var ErrAmbiguous = errors.New("is ambiguous")
+// ErrUnclear is wrapped by the refusal of what is a time, but leaves open which.
+var ErrUnclear = errors.New("is unclear")
 
 var errNoTime = errors.New(`is not a time such as 2026-01-31T12:00Z, "2h ago" or "last tuesday 14:00 +02:00"`)
 
@@ -47,6 +47,9 @@ func Read(text string, now time.Time) (Reading, error) {
 	if t, ok := instant(strings.ToLower(s), now.UTC()); ok {
 		r.Time, r.Last = t, t
 		return r, nil
+	}
+	if _, isLength := amount.ParseSpan(s); isLength {
+		return Reading{}, fmt.Errorf("%.80q is a length of time; write %.90q", text, s+" ago")
 	}
 	if err := r.readCalendar(s); err != nil {
 		return Reading{}, fmt.Errorf("%.80q %w", text, err)

@@ -72,6 +72,7 @@ func TestZonesOfTheMachineAndByName(t *testing.T) {
 	}
 	for text, want := range map[string]string{
 		"18:00 CST": "several zones", "01/02/2026": "the day or the month", "12:00 CET EST": "two zones", "12:00 Mars/Olympus": "does not know",
+		"2h": `write "2h ago"`,
 	} {
 		if _, err := Parse(text, sunday); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q gave %v, want %q", text, err, want)

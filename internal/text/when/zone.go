@@ -46,7 +46,7 @@ func zoneOf(words []string, now time.Time) (*time.Location, error) {
 			return nil, err
 		}
 		if i > 0 && now.In(named).Format("-0700") != now.In(zone).Format("-0700") {
-			return nil, fmt.Errorf("%w: it has two zones", ErrAmbiguous)
+			return nil, fmt.Errorf("%w: it has two zones", ErrUnclear)
 		}
 		zone = named
 	}
@@ -70,11 +70,11 @@ func zoneNamed(word string, now time.Time) (*time.Location, error) {
 		return time.FixedZone(upper, int(hours*3600)), nil
 	}
 	if slices.Contains(shared, upper) {
-		return nil, fmt.Errorf("%w: several zones are called %s; write its offset, such as +08:00", ErrAmbiguous, upper)
+		return nil, fmt.Errorf("%w: several zones are called %s; write its offset, such as +08:00", ErrUnclear, upper)
 	}
 	zone, err := time.LoadLocation(word)
 	if err != nil {
-		return nil, fmt.Errorf("has the zone %.60s, which this machine does not know; write its offset, such as +02:00", word)
+		return nil, fmt.Errorf("%w: this machine does not know the zone %.60s; write its offset, such as +02:00", ErrUnclear, word)
 	}
 	return zone, nil
 }

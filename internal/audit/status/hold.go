@@ -3,6 +3,7 @@ package status
 import (
 	"cmp"
 	"fmt"
+	"strings"
 	"time"
 
 	"example.org/pubgit/internal/rpki/loss"
@@ -50,7 +51,7 @@ type Renewal struct {
 
 // Summary says what is held.
 func (h *Hold) Summary() string {
-	return fmt.Sprintf("RRDP and rsync stay at serial %d, and validators have seen none of the %s since", h.Serial, phrase.Count(h.Commits, "commit"))
+	return fmt.Sprintf("RRDP and rsync stay at serial %d; validators have not seen the %s since", h.Serial, phrase.Count(h.Commits, "commit"))
 }
 
 // Why says who or what started the hold.
@@ -62,6 +63,18 @@ func (h *Hold) Why() string {
 		return h.Operator + " asked for it"
 	}
 	return h.Operator + " asked for it: " + h.Reason
+}
+
+// Left says how long it still lasts, to the minute.
+func (h *Hold) Left() string {
+	left := time.Until(h.Ends)
+	switch {
+	case left <= 0:
+		return "due now"
+	case left < time.Minute:
+		return "in under a minute"
+	}
+	return "in " + strings.TrimSuffix(left.Truncate(time.Minute).String(), "0s")
 }
 
 // WhyItEnds says what sets the end.
@@ -117,7 +130,7 @@ func (s *Status) holdRows(row func(name, value string)) {
 	}
 	row("HOLD", h.Summary())
 	row("held since", s.when(h.Since)+"; "+h.Why())
-	row("held until", s.when(h.Ends)+", "+h.WhyItEnds())
+	row("held until", fmt.Sprintf("%s (%s), %s", phrase.Stamp(h.Ends), h.Left(), h.WhyItEnds()))
 	for _, line := range h.Losses(shownOfEach) {
 		row("would lose", line)
 	}

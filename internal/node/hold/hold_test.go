@@ -1,9 +1,11 @@
 package hold_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -309,6 +311,26 @@ func TestAHoldOutlastsAnArchivingAndItsSetting(t *testing.T) {
 	r.undo()
 	r.endedBy("rollback")
 	r.Fsck()
+}
+
+func TestALostObjectStopsNeitherSerialsNorHolds(t *testing.T) {
+	r := newRegistry(t, 15)
+	o, _, err := r.Head().Lookup(journal.URI(journaltest.Base) + "ca0/0.roa")
+	must.Succeed(t, err)
+	lost := bytes.Clone(must.Return(o.Bytes())(t))
+	must.Succeed(t, r.Close())
+	for _, path := range must.Return(filepath.Glob(filepath.Join(r.GitDir(), "objects/pack/*.pack")))(t) {
+		pack := bytes.ReplaceAll(must.Return(os.ReadFile(path))(t), lost, make([]byte, len(lost)))
+		must.Succeed(t, os.Chmod(path, 0o644), os.WriteFile(path, pack, 0o644))
+	}
+	r.restart()
+	r.reissue(1)
+	r.goesOut()
+	r.lose(0, 0, 10)
+	r.lose(1, 0, 10)
+	if h := r.isHeld(); h.Loss.Lost.Objects != 20 || h.Loss.Lost.Payloads != 19 {
+		t.Fatal(h.Loss, h.Problem)
+	}
 }
 
 func TestARenewalEndsAHoldBeforeTheManifestExpires(t *testing.T) {

@@ -109,6 +109,10 @@ func (j *Journal) ScreenQuery(ctx context.Context, q Query) (repeat bool, err er
 	return j.guard.Screen(j.index.ledger(), q.replayMessage())
 }
 
+// MayHaveAccepted is false only for a query that no commit has, and so that nobody can have
+// copied from the journal. It reads the same fields as [Journal.ScreenQuery], and changes nothing.
+func (j *Journal) MayHaveAccepted(q Query) bool { return j.index.ledger().MayHave(q.replayMessage()) }
+
 // NoteQuery records the signing time of an authentic message that does not reach
 // [Journal.Apply], such as a list. It returns [ErrReplay] if that time is before
 // the publisher's latest signing time. Otherwise the time becomes the latest, and

@@ -21,6 +21,7 @@ import (
 // the lane of new queries.
 type account struct {
 	fresh, repeats *lane
+	arrivals       arrivals
 
 	mu sync.Mutex
 	// history is in bytes added to the journal.

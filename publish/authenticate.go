@@ -118,9 +118,13 @@ func (x *exchange) verify(envelope *cms.Envelope) (*cms.Message, error) {
 		Time: x.options.Now(), AllowStaleCRL: x.publisher.AllowStaleCRL,
 		MaxKeyBits: x.limits.MaxKeyBits, MaxSignatureChecks: maxSignatureChecks,
 	})
+	if lapsed, ok := errors.AsType[lapsedError](err); ok {
+		x.outcome.Original = x.isOriginal(lapsed.Signed())
+	}
 	if err != nil {
 		return nil, &refusal{code: BadCMSSignature, err: withAdvice(err)}
 	}
+	x.outcome.Original = x.isOriginal(message)
 	return message, nil
 }
 

@@ -54,7 +54,11 @@ type Outcome struct {
 	// Publisher is empty unless the path names one that is registered.
 	Publisher journal.Handle
 	// Authentic says that the publisher signed the query. It may be a replay.
-	Authentic  bool
+	Authentic bool
+	// Original says that the query has the publisher's signature, and is no copy of one that
+	// the journal shows or that arrived lately. So a stranger did not send it. It can be
+	// set without Authentic, if a certificate or CRL is not current.
+	Original   bool
 	RemoteAddr string
 	// Bytes is the size of the body, if it was read.
 	Bytes int64
@@ -68,6 +72,8 @@ type Outcome struct {
 	// Err is the cause of any refusal. It may say more than the reply does, and
 	// may quote the sender.
 	Err error
+	// Text is what the reply says of that cause.
+	Text string
 	// Limit names the limit that the request exceeded, if any, by its flag: "max-pdus",
 	// for example.
 	Limit string
@@ -160,6 +166,9 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x.settle(size)
 	if e, ok := errors.AsType[*limitError](x.outcome.Err); ok {
 		x.outcome.Limit = string(e.name)
+	}
+	if x.outcome.Err != nil {
+		x.outcome.Text = publicText(x.outcome.Err)
 	}
 	x.outcome.Duration = time.Since(start)
 	if h.options.Observe != nil {

@@ -51,6 +51,7 @@ func (Alone) Sync(context.Context) error                                        
 func (Alone) AfterCatchingUp(_ context.Context, next http.Handler) http.Handler { return next }
 func (Alone) ToWriter(local http.Handler) http.Handler                          { return local }
 func (Alone) PeerHandler(local http.Handler) http.Handler                       { return local }
+func (Alone) AskWriter(context.Context, Change)                                 {}
 func (Alone) Confirm(context.Context) error                                     { return nil }
 func (Alone) OfferKey(context.Context, ed25519.PublicKey) (int, error)          { return 0, nil }
 func (Alone) NoteFailure(error)                                                 {}

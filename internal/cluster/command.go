@@ -54,12 +54,23 @@ func (n *Node) AsWriter(ctx context.Context, c Change) error {
 	return cmp.Or(confirm(), err)
 }
 
+// AskWriter implements [Home].
+func (n *Node) AskWriter(ctx context.Context, c Change) {
+	if s := n.look(); n.peers != nil && !s.writes() && s.writerIsReachable() {
+		_, _ = n.send(ctx, s.writer, c)
+	}
+}
+
 // sendChange reports whether the change is settled. If it is not, the writer has
 // certainly done nothing, and the change can be tried again.
 func (n *Node) sendChange(ctx context.Context, to *writer, c Change) (settled bool, err error) {
 	// If the writer lets its lease run out, this node takes it, which ends to.ctx.
 	n.waiting.Add(1)
 	defer n.waiting.Add(-1)
+	return n.send(ctx, to, c)
+}
+
+func (n *Node) send(ctx context.Context, to *writer, c Change) (settled bool, err error) {
 	sending, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(to.ctx, cancel)()

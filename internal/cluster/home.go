@@ -53,6 +53,9 @@ type Home interface {
 	ToWriter(local http.Handler) http.Handler
 	PeerHandler(local http.Handler) http.Handler
 	AsWriter(context.Context, Change) error
+	// AskWriter sends a request to the writer if that is another node, and waits for none.
+	// A failure is not reported.
+	AskWriter(context.Context, Change)
 	// Confirm fails unless this node is the writer at some moment during the call.
 	Confirm(context.Context) error
 	// OfferKey gives other nodes time to collect a staged key, before the writer rotates

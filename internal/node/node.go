@@ -16,9 +16,11 @@ import (
 	"example.org/pubgit/internal/node/anchors"
 	"example.org/pubgit/internal/node/hold"
 	"example.org/pubgit/internal/node/metrics"
+	"example.org/pubgit/internal/node/refusals"
 	"example.org/pubgit/internal/node/settings"
 	"example.org/pubgit/internal/node/witnessing"
 	"example.org/pubgit/internal/rpki/check"
+	"example.org/pubgit/internal/rpki/loss"
 	"example.org/pubgit/internal/rsync"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/rrdp"
@@ -35,6 +37,8 @@ type Node struct {
 	Log     *slog.Logger
 	Metrics *metrics.Set
 	Checker *check.Checker
+	// Refusals is nil for a clone.
+	Refusals *refusals.Book
 	// Home is this disk alone, or a cluster's bucket. Whoever opened the node starts it.
 	Home cluster.Home
 
@@ -84,6 +88,10 @@ func Open(ctx context.Context, dir Dir, s settings.Settings, log *slog.Logger) (
 		return nil, err
 	}
 	n.Anchors = n.openAnchors()
+	n.Refusals = refusals.Load(dir.Run())
+	if check.Mode(s.Check) != check.Off {
+		n.Checker.Losses = loss.NewTracker(n.Journal, nil)
+	}
 	return n, nil
 }
 

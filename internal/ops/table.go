@@ -35,12 +35,15 @@ var (
 	// Shrink changes only the disk of the node that it runs on.
 	Shrink = read("archive.shrink", one(shrink))
 
-	ListPublishers    = read("publisher-list", publishers.List)
+	ListPublishers    = read("publisher-list", listPublishers)
 	PublisherResponse = read("publisher-response", one(publishers.Response))
 	AddPublisher      = write("publisher-add", one(publishers.Add))
 	UpdatePublisher   = write("publisher-update", one(publishers.Update))
 	FreezePublisher   = write("publisher-freeze", one(publishers.Freeze))
 	RemovePublisher   = write("publisher-remove", one(publishers.Remove))
+
+	// Refusals is what other nodes ask the writer.
+	Refusals = write("refusals", one(refusalsSince))
 
 	ShowKeys         = read("key-show", one(keys.Show))
 	RotateJournalKey = write("key-rotate-journal", one(keys.RotateJournal))
@@ -72,6 +75,7 @@ var served = []operation{
 	Log, List, ShowCommit, ShowObject, Diff, Cat,
 	ArchivedPart, PreviewArchive, Archive, Shrink,
 	ListPublishers, PublisherResponse, AddPublisher, UpdatePublisher, FreezePublisher, RemovePublisher,
+	Refusals,
 	ShowKeys, RotateJournalKey,
 	RenewBPKI, RotateBPKI, RetireBPKI, MovePublisher, SucceedPublisher, ExchangeBPKI,
 	PreviewRollback, Rollback, ResetSession, ResetOrigin, ImportRRDP,

@@ -14,6 +14,7 @@ import (
 
 func takeStatus(ctx context.Context, n *node.Node, _ struct{}) (*status.Status, error) {
 	n.CheckAnchors(ctx)
+	copyRefusals(ctx, n)
 	return monitor.Take(n, time.Now())
 }
 

@@ -10,8 +10,7 @@ import (
 
 	"example.org/pubgit/internal/disk/durable"
 	"example.org/pubgit/internal/node/metrics"
-	"example.org/pubgit/internal/rpki/check"
-	"example.org/pubgit/internal/rpki/loss"
+	"example.org/pubgit/internal/ops"
 	"example.org/pubgit/internal/text/printable"
 	"example.org/pubgit/publish"
 	"example.org/pubgit/publish/cms"
@@ -20,10 +19,6 @@ import (
 // queryHandler returns the RFC 8181 endpoint.
 func (s *server) queryHandler() (http.Handler, error) {
 	s.background(s.watchSnapshot)
-	if check.Mode(s.Settings.Check) != check.Off && !s.AuditOnly {
-		s.Checker.Losses = loss.NewTracker(s.Journal, nil)
-		s.background(s.afterPublishers(func(ctx context.Context) { s.Checker.Losses.Follow(ctx, s.Log) }))
-	}
 	if s.Keys == nil {
 		return http.NotFoundHandler(), nil // a replica's cluster refuses before this
 	}
@@ -46,11 +41,14 @@ func (s *server) queryHandler() (http.Handler, error) {
 		lead = 0
 	}
 	s.background(func(ctx context.Context) { mark.keep(ctx, signer, lead) })
+	s.background(func(ctx context.Context) { s.Refusals.Keep(ctx, s.Dir.Run()) })
+	s.background(func(ctx context.Context) { ops.FollowRefusals(ctx, s.Node) })
 	refusals := sparingly(s.Log)
 	return publish.NewHandler(s.Journal, signer, publish.HandlerOptions{
 		Limits: new(s.Settings.Limits()), SpoolDir: s.Dir.Run(), Check: s.Checker.For, Credentials: s.Anchors.Credentials,
 		Observe: func(o publish.Outcome) {
 			s.Metrics.Query(o)
+			s.Refusals.Note(o, time.Now())
 			if o.Err == nil {
 				logOutcome(s.Log, o)
 				return

@@ -118,6 +118,9 @@ func (s *server) background(work func(context.Context)) {
 // followJournal starts all that is derived from the journal.
 func (s *server) followJournal() error {
 	s.background(s.afterPublishers(s.History().Follow))
+	if losses := s.Checker.Losses; losses != nil {
+		s.background(s.afterPublishers(func(ctx context.Context) { losses.Follow(ctx, s.Log) }))
+	}
 	s.background(func(ctx context.Context) { scrub.Watch(ctx, s.Node) })
 	s.background(func(ctx context.Context) { archive.ShrinkOften(ctx, s.Node) })
 	s.background(func(ctx context.Context) { archive.ByAge(ctx, s.Node) })
@@ -167,7 +170,7 @@ func (s *server) endpoints(ctx context.Context) ([]endpoint, error) {
 	}
 	l := s.Listeners
 	return []endpoint{
-		{name: "listen", listener: l.Main, handler: s.publicHandler(s.Home.ToWriter(queries), l.RRDP == nil), public: true},
+		{name: "listen", listener: l.Main, handler: s.publicHandler(behindProxies(s.Settings.TrustedProxy.Prefixes(), s.Home.ToWriter(queries)), l.RRDP == nil), public: true},
 		{name: "rrdp_listen", listener: l.RRDP, handler: s.publicHandler(nil, true), public: true},
 		{name: "audit_listen", listener: l.Audit, handler: audit},
 		{name: "socket", listener: socket, handler: ops.SocketHandler(s.Node)},

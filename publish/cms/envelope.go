@@ -169,11 +169,24 @@ func (e *Envelope) Authenticate(anchor []byte, options VerifyOptions) (*Message,
 	if options.Time.IsZero() {
 		options.Time = time.Now()
 	}
+	message := &Message{SigningTime: signer.time, Digest: signer.digest}
 	if err := path.current(options); err != nil {
-		return nil, err
+		return nil, &lapsedError{err, message}
 	}
-	return &Message{SigningTime: signer.time, Digest: signer.digest}, nil
+	return message, nil
 }
+
+// A lapsedError refuses a message that would be valid at another time.
+type lapsedError struct {
+	err     error
+	message *Message
+}
+
+func (e *lapsedError) Error() string { return e.err.Error() }
+func (e *lapsedError) Unwrap() error { return e.err }
+
+// Signed lets package publish tell whether the message is a copy of an old one.
+func (e *lapsedError) Signed() *Message { return e.message }
 
 // profile makes the checks of RFC 6492, section 3.1.2, step 1, that need no
 // certificate.

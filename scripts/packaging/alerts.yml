@@ -195,10 +195,21 @@ groups:
           summary: "A query of {{ $labels.publisher }} looks like a bad publish."
 
       - alert: PubgitMassWithdrawal
-        expr: sum by (job) (increase(pubgit_flags_total{code="mass-withdrawal"}[30m])) > 0
+        # It ends once a rollback has undone all that was flagged.
+        expr: |
+          max by (job) (pubgit_mass_withdrawals) > 0
+          or (sum by (job) (increase(pubgit_flags_total{code="mass-withdrawal"}[30m])) > 0 and max by (job) (pubgit_publisher_flagged) == 1)
         labels: {severity: critical}
         annotations:
-          summary: "A publisher of {{ $labels.job }} has withdrawn most of its objects."
+          summary: "Publishers of {{ $labels.job }} have withdrawn many objects or ROA payloads."
+
+      - alert: PubgitPublisherFailing
+        # A cluster's replicas know of no refusals.
+        expr: max by (job, publisher) (pubgit_publisher_failing) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The queries of {{ $labels.publisher }} keep being refused."
 
   - name: pubgit-validators
     rules:

@@ -313,13 +313,47 @@ tests:
         eval_time: 12m
         exp_alerts:
           - exp_labels: {job: pubgit, severity: critical}
-            exp_annotations: {summary: "A publisher of pubgit has withdrawn most of its objects."}
+            exp_annotations: {summary: "Publishers of pubgit have withdrawn many objects or ROA payloads."}
       - {alertname: PubgitPublisherFlagged, eval_time: 10m}
       - alertname: PubgitPublisherFlagged
         eval_time: 30m
         exp_alerts:
           - exp_labels: {job: pubgit, publisher: aspen, severity: warning}
             exp_annotations: {summary: "A query of aspen looks like a bad publish."}
+
+  - name: a loss across publishers is counted before any query is flagged, and is rolled back
+    interval: 1m
+    input_series:
+      - series: 'pubgit_mass_withdrawals{job="pubgit", instance="a"}'
+        values: 0x10 1x9 0x30
+      - series: 'pubgit_flags_total{job="pubgit", instance="a", code="mass-withdrawal"}'
+        values: 0x15 1x35
+      - series: 'pubgit_publisher_flagged{job="pubgit", instance="a", publisher="aspen"}'
+        values: 0x15 1x4 0x30
+    alert_rule_test:
+      - alertname: PubgitMassWithdrawal
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: pubgit, severity: critical}
+            exp_annotations: {summary: "Publishers of pubgit have withdrawn many objects or ROA payloads."}
+      - {alertname: PubgitMassWithdrawal, eval_time: 22m}
+
+  - name: a publisher keeps failing
+    interval: 1m
+    input_series:
+      - series: 'pubgit_publisher_failing{job="pubgit", instance="a", publisher="aspen"}'
+        values: 0x10 1x50
+      - series: 'pubgit_publisher_failing{job="pubgit", instance="replica", publisher="aspen"}'
+        values: 0x60
+      - series: 'pubgit_publisher_failing{job="pubgit", instance="a", publisher="bay"}'
+        values: 0x20 1x5 0x35
+    alert_rule_test:
+      - {alertname: PubgitPublisherFailing, eval_time: 20m}
+      - alertname: PubgitPublisherFailing
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: pubgit, publisher: aspen, severity: warning}
+            exp_annotations: {summary: "The queries of aspen keep being refused."}
 
   - name: a repository outgrows validators
     interval: 1m

@@ -53,7 +53,7 @@ func (h *History) Show(ctx context.Context, revision string, w Window) (*Detail,
 	if cut := h.journal.Cut(); cut != nil && c.ID == cut.Commit {
 		return nil, cut.Explain("only the state after this commit is here, and not what it replaced")
 	}
-	e, err := entryOf(c, &serialFinder{journal: h.journal})
+	e, err := h.entryOf(ctx, c, &serialFinder{journal: h.journal})
 	if err != nil {
 		return nil, err
 	}

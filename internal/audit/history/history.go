@@ -28,8 +28,9 @@ type History struct {
 	turn  chan struct{}
 	index index
 	// reading is held while every object is read.
-	reading chan struct{}
-	claims  claimCache
+	reading   chan struct{}
+	claims    claimCache
+	rollbacks rollbacks
 }
 
 // Open returns the history of j, with its index in indexDir. It does no

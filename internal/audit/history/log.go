@@ -46,6 +46,8 @@ type Entry struct {
 	Source      string           `json:"source,omitempty"`
 	SigningTime time.Time        `json:"signing_time,omitzero"`
 	Flags       []journal.Flag   `json:"flags,omitempty"`
+	// RolledBackBy is the rollback that undid a flagged query.
+	RolledBackBy objstore.ID `json:"rolled_back_by,omitzero"`
 	// SessionChange says that its serial is of another session than that of the entry before
 	// it in the log or, for the first entry with a serial, than the current one.
 	SessionChange bool `json:"session_change,omitempty"`
@@ -107,7 +109,7 @@ func (h *History) Log(ctx context.Context, f Filter) iter.Seq2[*Entry, error] {
 	return func(yield func(*Entry, error) bool) {
 		serials, session := serialFinder{journal: h.journal}, h.currentSession()
 		err := h.each(ctx, &f, func(c *journal.Commit, matches []Match) (bool, error) {
-			e, err := entryOf(c, &serials)
+			e, err := h.entryOf(ctx, c, &serials)
 			if err != nil {
 				return false, err
 			}
@@ -167,8 +169,11 @@ func (h *History) confirm(f *Filter, found candidate) (*journal.Commit, []Match,
 	return c, matches, nil
 }
 
-func entryOf(c *journal.Commit, serials *serialFinder) (*Entry, error) {
+func (h *History) entryOf(ctx context.Context, c *journal.Commit, serials *serialFinder) (*Entry, error) {
 	at, err := serials.point(c)
+	if err != nil {
+		return nil, err
+	}
 	e := &Entry{
 		Point: at, Parent: c.Parent, Subject: c.Subject, Affected: c.Affected, Action: c.Action, Reason: c.Reason,
 		Restores: c.Restores, Source: c.Source.Name, SigningTime: c.SigningTime, Flags: c.Flags,
@@ -176,6 +181,9 @@ func entryOf(c *journal.Commit, serials *serialFinder) (*Entry, error) {
 	}
 	for i, change := range c.Changes {
 		e.Changes[i] = ChangeOf(change)
+	}
+	if len(c.Flags) > 0 {
+		e.RolledBackBy, err = h.RolledBackBy(ctx, c)
 	}
 	return e, err
 }

@@ -78,6 +78,9 @@ func (e *Entry) Text() string {
 	for _, f := range e.Flags {
 		p.line("    flag %s: %s", f.Code, f.Text)
 	}
+	if !e.RolledBackBy.IsZero() {
+		p.line("    rolled back by %.12s", e.RolledBackBy)
+	}
 	if len(e.Changes) > 0 {
 		p.changes("    ", e.Changes)
 		return p.String()
@@ -117,6 +120,9 @@ func (d *Detail) Text() string {
 	}
 	for _, f := range d.Flags {
 		p.field("flag", f.Code+": "+f.Text)
+	}
+	if !d.RolledBackBy.IsZero() {
+		p.field("rolled back", "by "+d.RolledBackBy.String())
 	}
 	p.line("")
 	p.line("%s", d.Subject)

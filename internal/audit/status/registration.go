@@ -26,6 +26,8 @@ type Registration struct {
 	LastContact time.Time `json:"last_contact,omitzero"`
 	LastChange  time.Time `json:"last_change,omitzero"`
 	SigningTime time.Time `json:"signing_time,omitzero"`
+	// Refusals is nil if there are none. [Describe] does not know them.
+	Refusals *Refusals `json:"refusals,omitempty"`
 
 	// KeyHash is the SHA-256 of its anchor's SubjectPublicKeyInfo.
 	KeyHash       objstore.Hash `json:"key_sha256"`

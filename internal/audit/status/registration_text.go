@@ -51,7 +51,7 @@ func (r Registration) WriteText(w io.Writer) error {
 		row("reason", f.Reason)
 	}
 	row("referred by", string(r.Referrer))
-	row("content", fmt.Sprintf("%d objects, %d bytes", r.Objects, r.Bytes))
+	row("content", phrase.Count(r.Objects, "object")+", "+phrase.Count(r.Bytes, "byte"))
 	row("last contact", stamp(r.LastContact))
 	row("last change", stamp(r.LastChange))
 	row("last signing time", stamp(r.SigningTime))
@@ -64,5 +64,6 @@ func (r Registration) WriteText(w io.Writer) error {
 	row("max bytes", strconv.FormatInt(r.MaxBytes, 10))
 	row("rate", strconv.FormatFloat(r.Rate, 'f', -1, 64))
 	row("burst", strconv.Itoa(r.Burst))
+	r.Refusals.rows(row)
 	return out.Flush()
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"example.org/pubgit/internal/disk/damage"
+	"example.org/pubgit/internal/rpki/loss"
 	"example.org/pubgit/internal/validators/compat"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
@@ -15,6 +16,10 @@ import (
 type Status struct {
 	Time    time.Time `json:"time"`
 	Serving bool      `json:"serving"`
+	// These are the three addresses of [journal.Config].
+	ServiceBase string       `json:"service_base"`
+	RRDPBase    string       `json:"rrdp_base"`
+	RsyncBase   journal.Base `json:"rsync_base"`
 	// Cluster is nil unless the repository is in a bucket.
 	Cluster *Cluster `json:"cluster,omitempty"`
 	// Observer is nil unless the journal records another server's repository.
@@ -52,6 +57,15 @@ type Status struct {
 	// Withheld are the lost objects that the newest serial leaves out.
 	Withheld []journal.URI `json:"withheld"`
 
+	// MassWithdrawals are those of the past hour that nothing has made good.
+	MassWithdrawals []loss.Withdrawal `json:"mass_withdrawals"`
+
+	// Refused have had a query of their own refused in the past day, or are among Failing. For
+	// Unproven, a request that anyone may have sent was refused in that time.
+	Refused  []*Publisher `json:"refused"`
+	Failing  []*Publisher `json:"failing"`
+	Unproven []*Publisher `json:"unproven"`
+
 	Frozen   []*Publisher `json:"frozen"`
 	Flagged  []*Publisher `json:"flagged"`
 	Silent   []*Publisher `json:"silent"`
@@ -76,7 +90,9 @@ type Publisher struct {
 	Freeze      *journal.Freeze `json:"freeze,omitempty"`
 	// ManifestExpires is when the first of its manifests does.
 	ManifestExpires time.Time `json:"manifest_expires,omitzero"`
-	// Flags are those of FlaggedCommit, which is its last query or a recent one.
+	// Flags are those of FlaggedCommit, which is its last query or a recent one, and was not
+	// rolled back.
 	Flags         []journal.Flag `json:"flags,omitempty"`
 	FlaggedCommit objstore.ID    `json:"flagged_commit,omitzero"`
+	Refusals      *Refusals      `json:"refusals,omitempty"`
 }

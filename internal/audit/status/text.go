@@ -9,6 +9,8 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"example.org/pubgit/internal/codec/rrdpxml"
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/internal/text/printable"
 )
 
@@ -37,11 +39,13 @@ func (s *Status) WriteText(w io.Writer) error {
 	}
 	row("server", map[bool]string{true: "running", false: "stopped"}[s.Serving])
 	s.holdRows(row)
+	someRows(row, "LOSS", len(s.MassWithdrawals), func(i int) string { return s.MassWithdrawals[i].String() })
+	s.addressRows(row)
 	if c := s.Cluster; c != nil {
 		row("store", strings.TrimSuffix(c.Store+"; "+c.Problem, "; "))
 		row("cluster", c.Summary())
 	}
-	row("journal", fmt.Sprintf("%d commits; the newest is %.12s, of %s", s.Commits, s.Commit, s.when(s.CommitTime)))
+	row("journal", fmt.Sprintf("%s; the newest is %.12s, of %s", phrase.Count(s.Commits, "commit"), s.Commit, s.when(s.CommitTime)))
 	if s.Archived != nil {
 		row("archive", s.Archived.String())
 	}
@@ -53,7 +57,7 @@ func (s *Status) WriteText(w io.Writer) error {
 	}
 	row("lag", (time.Duration(s.LagSeconds) * time.Second).String())
 	s.publicRows(row)
-	row("content", fmt.Sprintf("%d publishers, %d objects, %s", s.Publishers, s.Objects, humanize.Bytes(uint64(s.Bytes))))
+	row("content", fmt.Sprintf("%s, %s, %s", phrase.Count(s.Publishers, "publisher"), phrase.Count(s.Objects, "object"), humanize.Bytes(uint64(s.Bytes))))
 	s.Validators.EachRow(shownOfEach, row)
 	row("disk", humanize.Bytes(s.DiskFreeBytes)+" free of "+humanize.Bytes(s.DiskBytes))
 	s.bpkiRows(row)
@@ -78,9 +82,20 @@ func (s *Status) WriteText(w io.Writer) error {
 	list("flagged", s.Flagged, func(p *Publisher) string {
 		return fmt.Sprintf("commit %.12s, %s: %s", p.FlaggedCommit, p.Flags[0].Code, p.Flags[0].Text)
 	})
+	s.refusalRows(row)
 	list("silent", s.Silent, func(p *Publisher) string { return "last heard " + s.when(p.LastContact) })
 	list("near expiry", s.Expiring, s.expiry)
 	return out.Flush()
+}
+
+// addressRows says where publishers and validators are sent. An observer has neither.
+func (s *Status) addressRows(row func(name, value string)) {
+	if s.ServiceBase == "" || s.Observer != nil && s.Session == "" {
+		return
+	}
+	row("service", s.ServiceBase+ServicePath+"HANDLE/")
+	row("RRDP", s.RRDPBase+rrdpxml.NotificationPath)
+	row("rsync", string(s.RsyncBase))
 }
 
 // shownMended is how many of the latest mended things the text names.

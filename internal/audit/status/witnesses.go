@@ -3,6 +3,8 @@ package status
 import (
 	"fmt"
 	"time"
+
+	"example.org/pubgit/internal/text/phrase"
 )
 
 // Witnessing is how a server with a witness policy is doing.
@@ -35,7 +37,7 @@ func (s *Status) witnessRows(row func(name, value string)) {
 	if w.QuorumTime.IsZero() {
 		row("witnessed", "NO QUORUM yet for "+w.Origin)
 	} else {
-		row("witnessed", fmt.Sprintf("%d of %d serials of %s, at %s", w.QuorumSize, w.Size, w.Origin, s.when(w.QuorumTime)))
+		row("witnessed", fmt.Sprintf("%d of %s of %s, at %s", w.QuorumSize, phrase.Count(w.Size, "serial"), w.Origin, s.when(w.QuorumTime)))
 	}
 	if w.Problem != "" {
 		row("witnessed", "FAILING: "+w.Problem)
@@ -47,7 +49,7 @@ func (s *Status) witnessRows(row func(name, value string)) {
 		case one.Time.IsZero():
 			row("witness", one.Name+" has not answered yet")
 		default:
-			row("witness", fmt.Sprintf("%s cosigned %d serials at %s", one.Name, one.Size, s.when(one.Time)))
+			row("witness", fmt.Sprintf("%s cosigned %s at %s", one.Name, phrase.Count(one.Size, "serial"), s.when(one.Time)))
 		}
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"example.org/pubgit/internal/audit/history"
 	"example.org/pubgit/internal/audit/status"
 	"example.org/pubgit/internal/codec/sshsig"
+	"example.org/pubgit/internal/rpki/loss"
 	"example.org/pubgit/journal"
 )
 
@@ -37,6 +38,11 @@ type overviewPage struct {
 // DiskFree is the room left for the journal.
 func (p overviewPage) DiskFree() string { return humanize.Bytes(p.Status.DiskFreeBytes) }
 
+// Losses are the mass withdrawals, of which the repository's is the first.
+func (p overviewPage) Losses() excerpt[loss.Withdrawal] {
+	return excerptOf(p.Status.MassWithdrawals, 5)
+}
+
 // KeyConcerns are the BPKI keys that are away, or are yet to be retired.
 func (p overviewPage) KeyConcerns() []status.BPKIKey {
 	return slices.DeleteFunc(slices.Clone(p.Status.BPKI), func(k status.BPKIKey) bool { return k.Current && k.Problem == "" })
@@ -49,10 +55,10 @@ type concern struct {
 }
 
 // states are the concerns, most pressing first.
-var states = []string{"flagged", "frozen", "expiring", "silent"}
+var states = []string{"flagged", "failing", "frozen", "expiring", "silent"}
 
 func inState(st *status.Status, state string) (_ []*status.Publisher, known bool) {
-	list, known := map[string][]*status.Publisher{"": st.All, "flagged": st.Flagged, "frozen": st.Frozen, "expiring": st.Expiring, "silent": st.Silent}[state]
+	list, known := map[string][]*status.Publisher{"": st.All, "flagged": st.Flagged, "failing": st.Failing, "frozen": st.Frozen, "expiring": st.Expiring, "silent": st.Silent}[state]
 	return list, known
 }
 

@@ -20,11 +20,12 @@ const Off = "off"
 
 // Settings are all that can be set for a server.
 type Settings struct {
-	Listen      string `group:"Network" default:":8181" help:"Address for publishers' queries, and for RRDP unless it has its own."`
-	RRDPListen  string `group:"Network" name:"rrdp-listen" placeholder:"ADDR" help:"Address for RRDP alone."`
-	AuditListen string `group:"Network" default:"127.0.0.1:8182" help:"Address for the web pages, git clones, metrics and health checks, or off."`
-	TLSCert     string `group:"Network" name:"tls-cert" type:"path" placeholder:"FILE" help:"Certificate chain in PEM, for HTTPS on all but the audit address. Reloaded when it changes."`
-	TLSKey      string `group:"Network" name:"tls-key" type:"path" placeholder:"FILE" help:"The certificate's private key."`
+	Listen       string   `group:"Network" default:":8181" help:"Address for publishers' queries, and for RRDP unless it has its own."`
+	RRDPListen   string   `group:"Network" name:"rrdp-listen" placeholder:"ADDR" help:"Address for RRDP alone."`
+	AuditListen  string   `group:"Network" default:"127.0.0.1:8182" help:"Address for the web pages, git clones, metrics and health checks, or off."`
+	TrustedProxy Networks `group:"Network" placeholder:"ADDRS" help:"Addresses or prefixes of reverse proxies, with commas between, whose X-Forwarded-For names the client in logs and refusals."`
+	TLSCert      string   `group:"Network" name:"tls-cert" type:"path" placeholder:"FILE" help:"Certificate chain in PEM, for HTTPS on all but the audit address. Reloaded when it changes."`
+	TLSKey       string   `group:"Network" name:"tls-key" type:"path" placeholder:"FILE" help:"The certificate's private key."`
 
 	RRDPInterval      time.Duration `group:"RRDP and rsync" name:"rrdp-interval" default:"1m" help:"Least time between serials; 0s means at once."`
 	RRDPListDeltas    time.Duration `group:"RRDP and rsync" name:"rrdp-list-deltas" default:"4h" help:"How long the notification lists a delta."`

@@ -28,6 +28,7 @@ var repositoryGauges = map[*prometheus.Desc]func(*status.Status) float64{
 	describe("journal_oldest_timestamp_seconds", "Time of the oldest commit that is not archived."):                       func(s *status.Status) float64 { return seconds(s.OldestCommitTime) },
 	describe("rrdp_serial", "The newest RRDP serial."):                                                                    func(s *status.Status) float64 { return float64(s.Serial) },
 	describe("rrdp_lag_seconds", "Age of the oldest change that is not yet in a serial."):                                 func(s *status.Status) float64 { return s.LagSeconds },
+	describe("mass_withdrawals", "Mass withdrawals of the past hour that nothing has made good."):                         func(s *status.Status) float64 { return float64(len(s.MassWithdrawals)) },
 	describe("publishers", "Registered publishers."):                                                                      func(s *status.Status) float64 { return float64(s.Publishers) },
 	describe("objects", "Published objects."):                                                                             func(s *status.Status) float64 { return float64(s.Objects) },
 	describe("object_bytes", "Size of all published objects."):                                                            func(s *status.Status) float64 { return float64(s.Bytes) },
@@ -42,7 +43,8 @@ var (
 	publisherObjects = describe("publisher_objects", "A publisher's objects.", "publisher")
 	publisherBytes   = describe("publisher_bytes", "Size of a publisher's objects.", "publisher")
 	publisherFrozen  = describe("publisher_frozen", "1 if a publisher is frozen.", "publisher")
-	publisherFlagged = describe("publisher_flagged", "1 if a publisher's last query, or one of the last day, was flagged.", "publisher")
+	publisherFlagged = describe("publisher_flagged", "1 if a publisher's last query, or one of the last day, was flagged and not rolled back.", "publisher")
+	publisherFailing = describe("publisher_failing", "1 if a publisher that is not frozen has had three or more of its own queries refused in a row.", "publisher")
 	publisherContact = describe("publisher_last_contact_timestamp_seconds", "When a publisher was last heard from.", "publisher")
 	publisherExpiry  = describe("publisher_manifest_expiry_timestamp_seconds", "When the first of a publisher's manifests expires.", "publisher")
 )
@@ -58,7 +60,7 @@ func (m *Monitor) Describe(out chan<- *prometheus.Desc) {
 	for desc := range repositoryGauges {
 		out <- desc
 	}
-	for _, desc := range []*prometheus.Desc{publisherObjects, publisherBytes, publisherFrozen, publisherFlagged, publisherContact, publisherExpiry} {
+	for _, desc := range []*prometheus.Desc{publisherObjects, publisherBytes, publisherFrozen, publisherFlagged, publisherFailing, publisherContact, publisherExpiry} {
 		out <- desc
 	}
 }
@@ -91,6 +93,7 @@ func (m *Monitor) Collect(out chan<- prometheus.Metric) {
 		gauge(publisherBytes, float64(p.Bytes))
 		gauge(publisherFrozen, flag(p.Freeze != nil))
 		gauge(publisherFlagged, flag(len(p.Flags) > 0))
+		gauge(publisherFailing, flag(p.IsFailing()))
 		if !p.LastContact.IsZero() {
 			gauge(publisherContact, seconds(p.LastContact))
 		}

@@ -29,6 +29,8 @@ func Take(n *node.Node, now time.Time) (*status.Status, error) {
 	s := &status.Status{
 		Time: now.UTC().Truncate(time.Second), Serving: n.Serving, Commit: c.ID, Commits: c.Sequence, CommitTime: c.Time,
 		Frozen: []*status.Publisher{}, Flagged: []*status.Publisher{}, Silent: []*status.Publisher{}, Expiring: []*status.Publisher{},
+		Refused: []*status.Publisher{}, Failing: []*status.Publisher{}, Unproven: []*status.Publisher{},
+		ServiceBase: head.Config().ServiceBase, RRDPBase: head.Config().RRDPBase, RsyncBase: head.Config().RsyncBase,
 	}
 	s.Cluster, s.Observer = n.Home.Status(), observe.StatusOf(n)
 	s.Public = n.Public.Load()
@@ -53,6 +55,9 @@ func Take(n *node.Node, now time.Time) (*status.Status, error) {
 		if err := addPublisher(s, n, head, registration); err != nil {
 			return nil, err
 		}
+	}
+	if err := addMassWithdrawals(s, n); err != nil {
+		return nil, err
 	}
 	if err := addBPKI(s, n, head); err != nil {
 		return nil, err
@@ -127,6 +132,7 @@ func addPublisher(s *status.Status, n *node.Node, head *journal.State, registrat
 			s.Flagged = append(s.Flagged, p)
 		}
 	}
+	addRefusals(s, n, p)
 	if p.Freeze != nil {
 		s.Frozen = append(s.Frozen, p)
 	}

@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/x509"
 	"fmt"
+	"time"
 
 	"example.org/pubgit/internal/audit/status"
 	"example.org/pubgit/internal/node"
@@ -25,6 +26,7 @@ func List(_ context.Context, n *node.Node, h journal.Handle, emit func(status.Re
 		if err != nil {
 			return err
 		}
+		registration.Refusals = n.Refusals.Of(p.Handle, time.Now())
 		if err := emit(registration); err != nil {
 			return err
 		}

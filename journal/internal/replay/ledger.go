@@ -143,6 +143,12 @@ func (l *Ledger) mayBeCopied(m Message) bool {
 	return accepted || m.Signed < users.horizon
 }
 
+// MayHave is false only for a message that no handle has accepted. l is no draft.
+func (l *Ledger) MayHave(m Message) bool {
+	account := l.Account(m.Handle)
+	return m.Signed < account.Horizon || account.checkUnseen(m.Query) != nil || l.mayBeCopied(m)
+}
+
 // usersAbove returns the handles whose queries under a key had uri in scope.
 func (l *Ledger) usersAbove(key objstore.Hash, uri string) (handles []string) {
 	if l.base != nil {

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+
+	"example.org/pubgit/internal/text/phrase"
 )
 
 // ErrNotEndorsed says that a commit changes the signing key without the old key's
@@ -72,7 +74,7 @@ func (s Succession) checkLastSerial(c *Commit) error {
 func (s Succession) checkSerialsReached(last *Commit) error {
 	for _, r := range s {
 		if last.Sequence < r.serials {
-			return fmt.Errorf("the branch rrdp ends here, but had %d more serials when the signing key was rotated: they were dropped, or not fetched", r.serials-last.Sequence)
+			return fmt.Errorf("the branch rrdp ends here, but had %s when the signing key was rotated: the rest was dropped, or not fetched", phrase.Count(r.serials-last.Sequence, "more serial"))
 		}
 	}
 	return nil

@@ -15,6 +15,7 @@ import (
 
 	"example.org/pubgit/internal/disk/damage"
 	"example.org/pubgit/internal/disk/indexdb"
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/journal/internal/replay"
 	"example.org/pubgit/objstore"
 )
@@ -222,7 +223,7 @@ func (x *index) at(b branch, sequence uint64) (p position, err error) {
 	defer x.mu.RUnlock()
 	switch l := &x.lines[b]; {
 	case sequence < 1 || sequence > l.length():
-		return p, fmt.Errorf("%w: there are %d commits, and no number %d", ErrUnknownRevision, l.length(), sequence)
+		return p, fmt.Errorf("%w: the branch has %s, and no number %d", ErrUnknownRevision, phrase.Count(l.length(), "commit"), sequence)
 	case sequence <= l.skipped:
 		return p, ErrArchived
 	case sequence > l.saved:

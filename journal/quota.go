@@ -3,6 +3,8 @@ package journal
 import (
 	"errors"
 	"fmt"
+
+	"example.org/pubgit/internal/text/phrase"
 )
 
 // More refusals of [Journal.Apply]. [Journal.Import] can return ErrTooManyDirectories too.
@@ -37,7 +39,7 @@ func importedDirectoriesFor(objects int64) int64 {
 }
 
 func tooManyDirectories(objects, limit int64) error {
-	return fmt.Errorf("%w: with %d objects, the limit is %d", ErrTooManyDirectories, objects, limit)
+	return fmt.Errorf("%w: with %s, the limit is %d", ErrTooManyDirectories, phrase.Count(objects, "object"), limit)
 }
 
 // checkQuota lets a publisher that is over its quota shrink, and reissue what it

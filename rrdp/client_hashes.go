@@ -7,6 +7,7 @@ import (
 
 	"example.org/pubgit/internal/codec/rrdpxml"
 	"example.org/pubgit/internal/disk/durable"
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/journal"
 )
 
@@ -29,7 +30,7 @@ func (c *Client) changedFiles(n *rrdpxml.Notification) ([]journal.Flag, error) {
 		}
 	}
 	if len(flags) > maxFlags {
-		flags = append(flags[:maxFlags], flagf(flagDeltaChanged, "and so did those of %d more deltas", len(flags)-maxFlags))
+		flags = append(flags[:maxFlags], flagf(flagDeltaChanged, "and so did those of %s", phrase.Count(len(flags)-maxFlags, "more delta")))
 	}
 	if old := c.announced.Snapshot; old.Serial == n.Serial && old.Hash != n.Snapshot.Hash {
 		flags = append(flags, flagf(flagSnapshotChanged, "the hash of snapshot %d changed after publication, from %s to %s", n.Serial, old.Hash, n.Snapshot.Hash))

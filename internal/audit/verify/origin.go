@@ -77,7 +77,7 @@ func (r *run) checkSerialTrees() {
 	for _, act := range r.report.Operator {
 		for _, claim := range claims[act.Commit] {
 			if made, err := tree.Range(claim.Size); err == nil && (!slices.Equal(made.Hashes, claim.Hashes) || made.Chain != claim.Chain) {
-				r.damaged(lastOfAll, act.Commit, fmt.Errorf("this checkpoint's tree of the first %d serials is not what the serials give", claim.Size))
+				r.damaged(lastOfAll, act.Commit, fmt.Errorf("this checkpoint's tree of the first %s is not what the serials give", phrase.Count(claim.Size, "serial")))
 			}
 		}
 	}

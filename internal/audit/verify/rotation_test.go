@@ -178,5 +178,5 @@ func TestARetiredKeyCannotRewriteItsSerials(t *testing.T) {
 	r.Git("update-ref", "refs/heads/rrdp", thiefs.String())
 	damaged(t, r.GitDir(), pinKey(0), thiefs, "the branch rrdp was rewritten")
 	r.Git("update-ref", "refs/heads/rrdp", first.String())
-	damaged(t, r.GitDir(), pinKey(0), first, "had 1 more serials")
+	damaged(t, r.GitDir(), pinKey(0), first, "had 1 more serial when")
 }

@@ -199,7 +199,7 @@ func readTree(ctx context.Context, store *objstore.Store, tip objstore.ID, start
 		return nil, err
 	}
 	if cosigned.N > tree.Size() {
-		return nil, fmt.Errorf(`the log checkpoint is of %d serials, and the clone has only %d. Save the log checkpoint, run "git fetch", and try again: if it still fails, serials are being kept from you`, cosigned.N, tree.Size())
+		return nil, fmt.Errorf(`the log checkpoint is of %s, and the clone has only %d. Save the log checkpoint, run "git fetch", and try again: if it still fails, serials are being kept from you`, phrase.Count(cosigned.N, "serial"), tree.Size())
 	}
 	if cosigned.N <= tree.Start() {
 		return nil, coversNone(cosigned.N)
@@ -209,13 +209,13 @@ func readTree(ctx context.Context, store *objstore.Store, tip objstore.ID, start
 		return nil, err
 	}
 	if root != cosigned.Hash {
-		return nil, fmt.Errorf("the first %d serials of the clone are not those of the log checkpoint: this is a FORK. Keep both as proof", cosigned.N)
+		return nil, fmt.Errorf("the clone does not begin with the %s of the log checkpoint: this is a FORK. Keep both as proof", phrase.Count(cosigned.N, "serial"))
 	}
 	return tree, tree.CheckLeaf(store, cosigned.N)
 }
 
 func coversNone(size int64) error {
-	return fmt.Errorf("the log checkpoint is of %d serials, and so covers none that was verified: get a newer one", size)
+	return fmt.Errorf("the log checkpoint is of %s, and so covers none that was verified: get a newer one", phrase.Count(size, "serial"))
 }
 
 func (w *Witnessed) cover(store *objstore.Store, report *Report, tree *serialtree.Tree, size int64) error {

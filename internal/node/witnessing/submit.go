@@ -16,6 +16,7 @@ import (
 	"example.org/pubgit/internal/audit/witness"
 	"example.org/pubgit/internal/codec/serialtree"
 	"example.org/pubgit/internal/pace"
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/internal/text/printable"
 	"example.org/pubgit/journal"
 )
@@ -185,11 +186,11 @@ func (l *Log) ask(ctx context.Context, w witness.Witness, old int64, tree signed
 
 func (l *Log) request(old int64, tree signedTree) ([]byte, error) {
 	if old > tree.N {
-		return nil, fmt.Errorf("it has cosigned %d serials, and this node has only %d. If this node is not just behind, the journal was put back: %s", old, tree.N, startAfresh)
+		return nil, fmt.Errorf("it has cosigned %s, and this node has only %d. If this node is not just behind, the journal was put back: %s", phrase.Count(old, "serial"), tree.N, startAfresh)
 	}
 	proof, err := l.prove(old, tree.N)
 	if errors.Is(err, serialtree.ErrAbsent) {
-		return nil, fmt.Errorf("it last cosigned %d serials, and those that follow are archived. Do without it, or %s", old, startAfresh)
+		return nil, fmt.Errorf("it last cosigned %s, and those that follow are archived. Do without it, or %s", phrase.Count(old, "serial"), startAfresh)
 	}
 	if err != nil {
 		return nil, err

@@ -13,6 +13,7 @@ import (
 
 	"example.org/pubgit/internal/codec/pack"
 	"example.org/pubgit/internal/pace"
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 )
@@ -108,7 +109,7 @@ func (b *bundler) copyUpTo(ctx context.Context, last uint64) error {
 			return fmt.Errorf("%s: %w", s.name(), err)
 		}
 		b.result.Bundles, b.result.Bytes = append(b.result.Bundles, s.name()), b.result.Bytes+size
-		if err := b.progress(fmt.Sprintf("Wrote and read back %s; %d commits to go", s.name(), last-to.sequence)); err != nil {
+		if err := b.progress(fmt.Sprintf("Wrote and read back %s; %s to go", s.name(), phrase.Count(last-to.sequence, "commit"))); err != nil {
 			return err
 		}
 		from, whole, count = to, false, max(1, min(8*count, count*b.targetSize/uint64(size)))

@@ -72,7 +72,7 @@ func (r *review) remember(directories map[journal.Base][]journal.Change) {
 func (r *review) object(uri journal.URI) error {
 	c := r.published[uri]
 	if c.size < minSize {
-		r.found(TooSmall, "%s has %d bytes, and some validators refuse under %d", uri, c.size, minSize)
+		r.found(TooSmall, "%s has %s, and some validators refuse under %d", uri, phrase.Count(c.size, "byte"), minSize)
 	}
 	if c.problem != nil {
 		r.found(Unparsable, "%s: %v", uri, c.problem)

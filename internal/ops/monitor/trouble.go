@@ -40,7 +40,7 @@ func addMassWithdrawals(s *status.Status, n *node.Node) error {
 		return nil
 	}
 	found, err := n.Checker.Losses.Withdrawals(context.Background())
-	if errors.Is(err, journal.ErrArchived) || errors.Is(err, damage.ErrDamaged) {
+	if errors.Is(err, loss.ErrCounting) || errors.Is(err, journal.ErrArchived) || errors.Is(err, damage.ErrDamaged) {
 		return nil // a cut has come meanwhile, or the rows on damage say it
 	}
 	s.MassWithdrawals = append(s.MassWithdrawals, found...)

@@ -136,12 +136,12 @@ func (a *account) forget(i item) {
 	}
 }
 
-// expire forgets what was lost before a time, in Unix seconds.
+// expire forgets what was lost before a whole minute, in Unix seconds.
 func (a *account) expire(before int64) {
 	if a.oldest >= before {
 		return
 	}
-	a.oldest = wholeMinute(before)
+	a.oldest = before
 	for i, was := range a.lost {
 		if was.since < before {
 			a.forget(i)

@@ -1,6 +1,11 @@
 package loss
 
-import "example.org/pubgit/journal"
+import (
+	"strings"
+
+	"example.org/pubgit/internal/rpki"
+	"example.org/pubgit/journal"
+)
 
 // An item is something that a publisher offers validators, whichever key signs it and
 // whichever file has it: a ROA payload, or the [task] of any other object. It is a
@@ -11,8 +16,10 @@ func (i item) isPayload() bool { return i&1 == 1 }
 
 // itemsOf returns at least one item. Reissuing a file leaves its items as they were.
 func itemsOf(uri journal.URI, data []byte) []item {
-	r, payloads := examine(uri, data)
-	if len(payloads) == 0 {
+	// A start reads every ROA, and the key that signed it does not matter here.
+	payloads := rpki.PayloadsOf(data)
+	if len(payloads) == 0 || !strings.HasSuffix(string(uri), rpki.KindROA.Extension()) {
+		r, _ := examine(uri, data)
 		return []item{item(fingerprintOf(r.task)) &^ 1}
 	}
 	items := make([]item, len(payloads))

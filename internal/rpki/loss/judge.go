@@ -24,6 +24,7 @@ func (t *Tracker) Judge(h journal.Handle, pdus []journal.PDU) *Withdrawal {
 	lastQuery := t.journal.Activity(h).LastQuery
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.expire()
 	a := t.accounts[h]
 	if a == nil || t.counted == 0 || t.counted < lastQuery {
 		return nil

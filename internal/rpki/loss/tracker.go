@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"example.org/pubgit/internal/disk/damage"
@@ -34,7 +35,8 @@ type Tracker struct {
 	journal *journal.Journal
 	now     func() time.Time
 	// wanted has the follower go on at once.
-	wanted chan struct{}
+	wanted    chan struct{}
+	following atomic.Bool
 
 	// reading is held while the journal is read, and guards the fields below it.
 	reading sync.Mutex
@@ -53,6 +55,8 @@ type Tracker struct {
 	total  tally
 	// counted is the number of the last commit in the accounts, or 0 while they are not whole.
 	counted uint64
+	// expired is the minute before which losses have been forgotten.
+	expired int64
 	// updated is closed, and replaced, at the end of each update.
 	updated chan struct{}
 }
@@ -67,6 +71,8 @@ func NewTracker(j *journal.Journal, now func() time.Time) *Tracker {
 
 // Follow keeps the count up to date until ctx ends. [Tracker.Judge] depends on it.
 func (t *Tracker) Follow(ctx context.Context, log *slog.Logger) {
+	t.following.Store(true)
+	defer t.following.Store(false)
 	for {
 		wanted, rest := t.wanted, followInterval
 		if err := t.update(ctx); err != nil && ctx.Err() == nil {
@@ -82,18 +88,28 @@ func (t *Tracker) Follow(ctx context.Context, log *slog.Logger) {
 	}
 }
 
+// ErrCounting says that the count is not whole yet, as after a start.
+var ErrCounting = errors.New("losses are still being counted")
+
 // Withdrawals returns the mass withdrawals as of the newest commit: that of the repository, and
-// then those of single publishers by handle. Without [Tracker.Follow], the first call may read
-// every object.
+// then those of single publishers by handle. It waits only briefly for [Tracker.Follow]. Without
+// that it does the work itself, and may read every object.
 func (t *Tracker) Withdrawals(ctx context.Context) ([]Withdrawal, error) {
-	if t.journal.Head().Commit().Time.Before(t.start()) {
+	head := t.journal.Head().Commit()
+	if head.Time.Before(t.start()) {
 		return nil, nil
 	}
-	if err := t.update(ctx); err != nil {
+	if t.following.Load() {
+		t.await(head.Sequence)
+	} else if err := t.update(ctx); err != nil {
 		return nil, err
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.counted == 0 {
+		return nil, ErrCounting
+	}
+	t.expire()
 	var found []Withdrawal
 	var all spread
 	for _, h := range slices.Sorted(maps.Keys(t.losers)) {
@@ -122,13 +138,22 @@ func (t *Tracker) update(ctx context.Context) error {
 	if t.last != nil {
 		t.counted = t.last.Sequence
 	}
-	cutoff := t.now().Add(-Window).Unix()
-	for h := range t.losers {
-		t.alter(h, func(a *account) { a.expire(cutoff) })
-	}
+	t.expire()
 	close(t.updated)
 	t.updated = make(chan struct{})
 	return err
+}
+
+// expire forgets the losses that have left the window. The caller holds mu.
+func (t *Tracker) expire() {
+	cutoff := wholeMinute(t.now().Add(-Window).Unix())
+	if cutoff == t.expired || t.counted == 0 {
+		return
+	}
+	t.expired = cutoff
+	for h := range t.losers {
+		t.alter(h, func(a *account) { a.expire(cutoff) })
+	}
 }
 
 // readCommits counts all that are new. If one cannot be read, the next call begins after it.
@@ -169,7 +194,8 @@ func (t *Tracker) begin(ctx context.Context, head *journal.State, pacer *pace.Pa
 		return err
 	}
 	t.mu.Lock()
-	t.accounts, t.losers, t.total, t.counted = map[journal.Handle]*account{}, map[journal.Handle]*account{}, tally{}, 0
+	t.accounts, t.losers, t.total = map[journal.Handle]*account{}, map[journal.Handle]*account{}, tally{}
+	t.counted, t.expired = 0, 0
 	t.mu.Unlock()
 	state, err := t.stateOf(t.last)
 	if err != nil {

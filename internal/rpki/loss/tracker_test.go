@@ -28,11 +28,15 @@ type desk struct {
 	t       *testing.T
 	checker *check.Checker
 	stop    func()
+	start   time.Time
 }
+
+// now moves only with Skip, so that no loss expires between two counts.
+func (d *desk) now() time.Time { return d.start.Add(time.Until(d.Now()).Round(time.Minute)) }
 
 func newDesk(t *testing.T) *desk {
 	t.Parallel()
-	d := &desk{Repo: journaltest.New(t), t: t, stop: func() {}}
+	d := &desk{Repo: journaltest.New(t), t: t, stop: func() {}, start: time.Now()}
 	d.restart(check.Warn)
 	t.Cleanup(func() { d.stop() })
 	return d
@@ -43,7 +47,7 @@ func (d *desk) restart(mode check.Mode) {
 	d.Reopen()
 	// Manifests are dated by the real clock.
 	d.checker = check.New(mode, nil)
-	d.checker.Losses = loss.NewTracker(d.Journal, d.Now)
+	d.checker.Losses = loss.NewTracker(d.Journal, d.now)
 	ctx, cancel := context.WithCancel(context.Background())
 	var following sync.WaitGroup
 	following.Go(func() { d.checker.Losses.Follow(ctx, slog.Default()) })
@@ -74,7 +78,7 @@ func (d *desk) want(h journal.Handle, changes files, flag string) {
 func (d *desk) withdrawals() string {
 	d.t.Helper()
 	got := must.Return(d.checker.Losses.Withdrawals(d.t.Context()))(d.t)
-	if afresh := must.Return(loss.NewTracker(d.Journal, d.Now).Withdrawals(d.t.Context()))(d.t); !slices.Equal(got, afresh) {
+	if afresh := must.Return(loss.NewTracker(d.Journal, d.now).Withdrawals(d.t.Context()))(d.t); !slices.Equal(got, afresh) {
 		d.t.Fatalf("a tracker that followed has %v, and a new one %v", got, afresh)
 	}
 	return strings.Trim(fmt.Sprint(got), "[]")
@@ -149,7 +153,7 @@ func TestAWipeInSmallQueries(t *testing.T) {
 	const flag = "ca0 has lost 30 of 62 objects (48.3%) and 30 of 60 ROA payloads (50%) within an hour"
 	d.want("ca0", withoutROAs(p, 29, 30), flag)
 	d.wantWithdrawals(flag)
-	d.Skip(12 * time.Minute)
+	d.Skip(15 * time.Minute)
 	d.wantWithdrawals("")
 	d.want("ca0", withoutROAs(p, 30, 31), "")
 }

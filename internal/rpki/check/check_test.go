@@ -109,15 +109,15 @@ func TestFlagsNameTheEvent(t *testing.T) {
 	first := filled.Seal()
 	change := func(p *rpkitest.Point, name string) *rpkitest.Point { return p.PutROA(name, 1, "192.0.2.0/24") }
 	for want, damage := range map[string]func(p *rpkitest.Point) files{
-		"the manifest MFT was withdrawn, but not 2 files that it listed": func(p *rpkitest.Point) files { return files{p.Manifest(): nil, "0.roa": nil} },
-		"0.roa was withdrawn, but MFT still lists it":                    func(p *rpkitest.Point) files { return files{"0.roa": nil} },
-		"0.roa was withdrawn, but the new manifest lists it":             func(p *rpkitest.Point) files { return rpkitest.Merge(p.Seal(), files{"0.roa": nil}) },
-		"0.roa was published, but MFT still lists another version":       func(p *rpkitest.Point) files { return change(p, "0.roa").Changes() },
+		"MFT was withdrawn, leaving 2 files behind":                func(p *rpkitest.Point) files { return files{p.Manifest(): nil, "0.roa": nil} },
+		"0.roa was withdrawn, but MFT still lists it":              func(p *rpkitest.Point) files { return files{"0.roa": nil} },
+		"0.roa was withdrawn, but the new manifest lists it":       func(p *rpkitest.Point) files { return rpkitest.Merge(p.Seal(), files{"0.roa": nil}) },
+		"0.roa was published, but MFT still lists another version": func(p *rpkitest.Point) files { return change(p, "0.roa").Changes() },
 		"0.roa was published, but the new manifest lists another version": func(p *rpkitest.Point) files {
 			return rpkitest.Merge(p.Seal(), change(p, "0.roa").Changes())
 		},
 		"2.roa was published, but no manifest lists it":                        func(p *rpkitest.Point) files { return change(p, "2.roa").Changes() },
-		"0.roa was left without a manifest that lists it":                      func(p *rpkitest.Point) files { return without(p.Put("0.roa", nil).Seal(), "0.roa") },
+		"0.roa is no longer on a manifest":                                     func(p *rpkitest.Point) files { return without(p.Put("0.roa", nil).Seal(), "0.roa") },
 		"the new manifest MFT lists 2.roa, which was not published":            func(p *rpkitest.Point) files { return without(change(p, "2.roa").Seal(), "2.roa") },
 		"the new manifest MFT lists a version of 0.roa that was not published": func(p *rpkitest.Point) files { return without(change(p, "0.roa").Seal(), "0.roa") },
 	} {

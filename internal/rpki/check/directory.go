@@ -286,7 +286,7 @@ func (d *directory) findUnlisted(touched []journal.Change) error {
 		case f.changed:
 			d.found(UnlistedFile, "%s was published, but no manifest lists it", uri)
 		default:
-			d.found(UnlistedFile, "%s was left without a manifest that lists it", uri)
+			d.found(UnlistedFile, "%s is no longer on a manifest", uri)
 			left = append(left, name)
 		}
 	}
@@ -321,7 +321,7 @@ func (d *directory) blameWithdrawal(manifest journal.URI, left []string) error {
 		}
 	}
 	if orphans > 0 {
-		d.found(ManifestWithdrawn, "the manifest %s was withdrawn, but not %s that it listed", manifest, phrase.Count(orphans, "file"))
+		d.found(ManifestWithdrawn, "%s was withdrawn, leaving %s behind", manifest, phrase.Count(orphans, "file"))
 	}
 	return nil
 }

@@ -40,12 +40,26 @@ func TestSurface(t *testing.T) {
 					t.Fatal("nothing is recorded")
 				}
 				for _, entry := range recorded {
-					// A JSON field that could be absent may now always be there.
-					if !slices.Contains(offered, entry) && !slices.Contains(offered, strings.TrimSuffix(entry, optional)) {
+					if !isOffered(offered, entry) {
 						t.Errorf("gone or changed: %s", entry)
 					}
 				}
 			})
 		})
 	}
+}
+
+// isOffered lets a JSON field that could be absent be always there, and a flag that was
+// required be optional.
+func isOffered(offered []string, entry string) bool {
+	if slices.Contains(offered, entry) || slices.Contains(offered, strings.TrimSuffix(entry, optional)) {
+		return true
+	}
+	command, usage, _ := strings.Cut(entry, ": usage ")
+	for _, word := range strings.Fields(usage) {
+		if strings.HasPrefix(word, "--") && isOffered(offered, command+": usage "+strings.Replace(usage, " "+word, "", 1)) {
+			return true
+		}
+	}
+	return false
 }

@@ -14,14 +14,18 @@ import (
 	"example.org/pubgit/internal/text/textenc"
 )
 
-// ParsePublisherRequest reads a publisher_request, which may be inside an e-mail.
+// ErrBadHandle says that a request is sound but for its handle, which is only a hint.
+var ErrBadHandle = errors.New("the request's handle cannot be used")
+
+// ParsePublisherRequest reads a publisher_request, which may be inside an e-mail. With
+// [ErrBadHandle] it returns the request too, without its handle.
 func ParsePublisherRequest(data []byte) (*PublisherRequest, error) {
 	s, root, err := openSent(data, "publisher_request")
 	if err != nil {
 		return nil, err
 	}
 	r := &PublisherRequest{Tag: tagOf(root)}
-	r.Handle, err = required(s, root, "publisher_handle")
+	handle, err := required(s, root, "publisher_handle")
 	if err != nil {
 		return nil, err
 	}
@@ -44,6 +48,10 @@ func ParsePublisherRequest(data []byte) (*PublisherRequest, error) {
 	if err := r.check(); err != nil {
 		return nil, err
 	}
+	if err := checkHandle("publisher_handle", handle); err != nil {
+		return r, fmt.Errorf("%w: %w", ErrBadHandle, err)
+	}
+	r.Handle = handle
 	return r, nil
 }
 

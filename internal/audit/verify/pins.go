@@ -117,7 +117,7 @@ func keyIn(data []byte) (objstore.Hash, error) {
 		return KeyHash(certificate.Raw), nil
 	}
 	request, err := setup.ParsePublisherRequest(data)
-	if err != nil {
+	if request == nil { // its handle is not needed
 		return objstore.Hash{}, fmt.Errorf("it is neither a certificate nor a publisher_request: %w", err)
 	}
 	return KeyHash(request.Anchor.Raw), nil

@@ -30,7 +30,10 @@ type AddRequest struct {
 // Add registers a publisher.
 func Add(ctx context.Context, n *node.Node, req AddRequest) (out Outcome, err error) {
 	request, err := setup.ParsePublisherRequest(req.XML)
-	if err != nil {
+	if errors.Is(err, setup.ErrBadHandle) && req.Handle == "" {
+		return out, fmt.Errorf("%w; choose one with --handle", err)
+	}
+	if request == nil {
 		return out, err
 	}
 	p := journal.Publisher{Certificate: request.Anchor.Raw, Tag: request.Tag}

@@ -125,7 +125,7 @@ func Update(ctx context.Context, n *node.Node, req UpdateRequest) (out Outcome, 
 
 func parseAnchor(data []byte) (*x509.Certificate, *setup.PublisherRequest, error) {
 	request, notRequest := setup.ParsePublisherRequest(data)
-	if notRequest == nil {
+	if request != nil { // its handle is not needed
 		return request.Anchor, request, nil
 	}
 	if !pemfile.Is(data) {

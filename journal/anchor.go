@@ -159,7 +159,7 @@ func (j *Journal) changeAnchor(ctx context.Context, action string, a Anchor, sub
 			return nil, err
 		}
 		d := b.newDraft()
-		if err := d.putConfig(config); err != nil {
+		if err := d.putConfig(config, max(b.head.format, keysFormat)); err != nil {
 			return nil, err
 		}
 		c := &Commit{Kind: KindBPKI, Action: action, Subject: fmt.Sprintf("%s%.12s", subject, a.Key), Operator: by.Operator, Reason: by.Reason}

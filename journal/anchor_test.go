@@ -84,7 +84,7 @@ func TestAuditHoldsBPKICommitsToTheirAction(t *testing.T) {
 		return c
 	}
 	edit := func(change func(Config) Config) func(*draft, Config) error {
-		return func(d *draft, c Config) error { return d.putConfig(change(c)) }
+		return func(d *draft, c Config) error { return d.putConfig(change(c), keysFormat) }
 	}
 	for want, forgery := range map[string]struct {
 		commit Commit

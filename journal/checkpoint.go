@@ -194,7 +194,7 @@ func (j *Journal) Checkpoint(ctx context.Context, r Checkpoint, by Attribution) 
 			return nil, errors.New("another checkpoint, or the first serial, was made meanwhile: try again")
 		}
 		d := b.newDraft()
-		if err := errors.Join(d.putConfig(b.head.config), d.set([]string{checkpointDir, rsyncTimesFile}, nil)); err != nil {
+		if err := errors.Join(d.putConfig(b.head.config, max(b.head.format, keysFormat)), d.set([]string{checkpointDir, rsyncTimesFile}, nil)); err != nil {
 			return nil, err
 		}
 		for name, blob := range files {

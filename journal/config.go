@@ -15,8 +15,12 @@ import (
 // The versions of the stored format. A repository starts at the first, and stays there
 // until a commit that an older release could not read rightly.
 const (
-	firstFormat  = 1
-	newestFormat = 2
+	firstFormat = 1
+	// keysFormat has changes of keys, and checkpoints.
+	keysFormat = 2
+	// addressFormat has more addresses than the first three, and holds.
+	addressFormat = 3
+	newestFormat  = addressFormat
 )
 
 // ErrNewerFormat says that a later release of pubgit wrote the repository.
@@ -24,10 +28,16 @@ var ErrNewerFormat = errors.New("the repository has a newer format")
 
 // Config is what a repository says of itself, in pubgit.json.
 type Config struct {
-	// RsyncBase contains every publisher's base.
-	RsyncBase Base
+	// RsyncBase contains every publisher's base, but for those in MoreRsyncBases.
+	RsyncBase      Base
+	MoreRsyncBases []Base
 	// RRDPBase and ServiceBase are URLs that end in a slash.
 	RRDPBase, ServiceBase string
+	// NotificationName, if set, is a name that the notification has below RRDPBase besides
+	// notification.xml, and the one that publishers are given.
+	NotificationName string
+	// FormerServiceBases came before ServiceBase, oldest first, and still answer.
+	FormerServiceBases []string
 	// Certificate is the server's current BPKI trust anchor, in DER.
 	Certificate []byte
 	// SigningKey signs the commits. [Create] sets it.
@@ -82,22 +92,24 @@ type storedConfig struct {
 
 	Succession    Succession `json:"earlier_keys,omitempty"`
 	FormerAnchors []Anchor   `json:"former_bpki,omitempty"`
+
+	MoreRsyncBases     []Base   `json:"more_rsync_bases,omitempty"`
+	NotificationName   string   `json:"notification,omitempty"`
+	FormerServiceBases []string `json:"former_service_bases,omitempty"`
 }
 
 func (c Config) encode(format int) (objstore.Blob, error) {
-	if format == firstFormat {
-		c.FormerAnchors = nil
-	}
 	return jsonBlob(storedConfig{
 		Format: format, RsyncBase: string(c.RsyncBase), RRDPBase: c.RRDPBase, ServiceBase: c.ServiceBase,
 		Certificate: c.Certificate, SigningKey: sshsig.FormatKey(c.SigningKey), Succession: c.Succession, FormerAnchors: c.FormerAnchors,
+		MoreRsyncBases: c.MoreRsyncBases, NotificationName: c.NotificationName, FormerServiceBases: c.FormerServiceBases,
 	})
 }
 
-// putConfig rewrites pubgit.json, at the newest format. Commit it in the same draft as the
-// first change that an older release could not read rightly.
-func (d *draft) putConfig(c Config) error {
-	blob, err := c.encode(newestFormat)
+// putConfig rewrites pubgit.json. Raise the format in the same draft as the first change
+// that an older release could not read rightly, and never lower it.
+func (d *draft) putConfig(c Config, format int) error {
+	blob, err := c.encode(format)
 	if err != nil {
 		return err
 	}
@@ -134,6 +146,12 @@ func decodeConfig(data []byte) (c Config, format int, err error) {
 	}
 	c.RsyncBase, err = ParseBase(stored.RsyncBase)
 	if err != nil {
+		return c, 0, err
+	}
+	if stored.Format >= addressFormat {
+		c.MoreRsyncBases, c.NotificationName, c.FormerServiceBases = stored.MoreRsyncBases, stored.NotificationName, stored.FormerServiceBases
+	}
+	if err := c.CheckAddresses(); err != nil {
 		return c, 0, err
 	}
 	c.SigningKey, err = sshsig.ParseKey(stored.SigningKey)

@@ -54,8 +54,8 @@ func FuzzParseURI(f *testing.F) {
 }
 
 func TestANewerFormatIsRefusedByName(t *testing.T) {
-	_, _, err := decodeConfig([]byte(`{"format": 3, "rsync_base": ["of another shape"]}`))
-	if !errors.Is(err, ErrNewerFormat) || !strings.Contains(err.Error(), "format version 3") {
+	_, _, err := decodeConfig([]byte(`{"format": 4, "rsync_base": ["of another shape"]}`))
+	if !errors.Is(err, ErrNewerFormat) || !strings.Contains(err.Error(), "format version 4") {
 		t.Error(err)
 	}
 }

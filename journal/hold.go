@@ -125,7 +125,7 @@ func (b *batch) commitHold(h Hold, c *Commit) (*Commit, error) {
 		return nil, err
 	}
 	d := b.newDraft()
-	if err := errors.Join(d.putConfig(b.head.config), d.put([]string{holdFile}, objstore.NewBlob(append(data, '\n')))); err != nil {
+	if err := errors.Join(d.putConfig(b.head.config, max(b.head.format, addressFormat)), d.put([]string{holdFile}, objstore.NewBlob(append(data, '\n')))); err != nil {
 		return nil, err
 	}
 	c.Kind = KindHold
@@ -145,7 +145,7 @@ func checkHold(before, after *State) error {
 	}
 	starts := c.Action == actionHold && now.Lasts() && now.Sequence == c.Sequence
 	ends := c.Action == actionRelease && was.Lasts() && now != nil && !now.Lasts() && now.Sequence == was.Sequence
-	if after.format == firstFormat || (!starts && !ends) {
+	if after.format < addressFormat || (!starts && !ends) {
 		return fmt.Errorf("its %s is not what the action %.40q leaves", holdFile, c.Action)
 	}
 	return nil

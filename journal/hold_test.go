@@ -25,7 +25,7 @@ func TestAuditHoldsHoldCommitsToTheirAction(t *testing.T) {
 		}},
 		"another address": {Commit{Kind: KindHold, Action: actionHold}, lasting, "does more", func(d *draft, c Config) error {
 			c.ServiceBase = "https://elsewhere.example/"
-			return d.putConfig(c)
+			return d.putConfig(c, addressFormat)
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -135,8 +135,12 @@ func Create(ctx context.Context, dir string, config Config, operator string, opt
 	if len(opts.Key) != ed25519.PrivateKeySize {
 		return nil, errors.New("a new journal needs a signing key")
 	}
-	config.SigningKey, config.Succession = opts.Key.Public().(ed25519.PublicKey), nil
-	blob, err := config.encode(firstFormat)
+	config.SigningKey, config.Succession, config.FormerAnchors = opts.Key.Public().(ed25519.PublicKey), nil, nil
+	format := firstFormat
+	if config.hasMoreAddresses() {
+		format = addressFormat
+	}
+	blob, err := config.encode(format)
 	if err != nil {
 		return nil, err
 	}

@@ -174,8 +174,8 @@ func (d *draft) addPublisher(config Config, p *Publisher) error {
 	if err := d.putPublisher(p); err != nil {
 		return err
 	}
-	if !config.RsyncBase.covers(p.Base) {
-		return fmt.Errorf("the base %s is not below the repository's, %s", p.Base, config.RsyncBase)
+	if _, inside := config.RsyncBaseOf(URI(p.Base)); !inside {
+		return fmt.Errorf("the base %s is not below the repository's, %s", p.Base, listOf(config.RsyncBases()))
 	}
 	path := treePath(p.Base)
 	for i := range path {

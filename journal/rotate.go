@@ -51,7 +51,7 @@ func (b *batch) rotate(old, next ed25519.PrivateKey, subject string, by Attribut
 	}
 	r.sign(old, next)
 	d := b.newDraft()
-	if err := d.putConfig(config.after(r)); err != nil {
+	if err := d.putConfig(config.after(r), max(b.head.format, keysFormat)); err != nil {
 		return nil, err
 	}
 	b.journal.keys = append(b.journal.keys, next)

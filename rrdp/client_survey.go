@@ -51,7 +51,7 @@ func (c *Client) survey(ctx context.Context, kind rrdpxml.Kind, elements element
 		s.flags = append(s.flags, flagf(flagSkipped, "and %d more", more))
 	}
 	if !observed {
-		s.flagOutside(c.journal.Head().Config().RsyncBase, published)
+		s.flagOutside(c.journal.Head().Config(), published)
 	}
 	return s, nil
 }
@@ -154,15 +154,15 @@ func (s *survey) isBelowObject(uri string) (bool, error) {
 	return false, nil
 }
 
-func (s *survey) flagOutside(base journal.Base, published []string) {
+func (s *survey) flagOutside(config journal.Config, published []string) {
 	var outside []string
 	for _, uri := range published {
-		if !base.Contains(journal.URI(uri)) {
+		if _, inside := config.RsyncBaseOf(journal.URI(uri)); !inside {
 			outside = append(outside, uri)
 		}
 	}
 	if len(outside) > 0 {
-		s.flags = append(s.flags, flagf(flagOutsideBase, "no publisher can own the objects outside the rsync base %s: %d, such as %s", base, len(outside), outside[0]))
+		s.flags = append(s.flags, flagf(flagOutsideBase, "no publisher can own the objects outside the rsync base %s: %d, such as %s", config.RsyncBase, len(outside), outside[0]))
 	}
 }
 

@@ -34,6 +34,8 @@ type disk struct {
 	dir    string
 	budget int64
 	ledger *damage.Ledger
+	// notificationNames are notification.xml, and any other name that the repository has for it.
+	notificationNames []string
 	// writing is shared by those who add files, and excludes a sweep.
 	writing sync.RWMutex
 	// untidy says that files may be stray, or missing.
@@ -109,11 +111,13 @@ func (d *disk) writeNotification(n *notification) error {
 		return err
 	}
 	// The plain one goes first: it is the evidence of what may have been served.
-	if err := d.replace(rrdpxml.NotificationPath, n.plain.body, n.modified); err != nil {
-		return err
-	}
-	if err := d.replace(rrdpxml.NotificationPath+gzipSuffix, n.gzip.body, n.modified); err != nil {
-		return err
+	for _, name := range d.notificationNames {
+		if err := d.replace(name, n.plain.body, n.modified); err != nil {
+			return err
+		}
+		if err := d.replace(name+gzipSuffix, n.gzip.body, n.modified); err != nil {
+			return err
+		}
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -190,10 +194,17 @@ func (d *disk) retractIfBroken() error {
 	defer d.mu.Unlock()
 	for name := range d.pinned {
 		if d.sizeOf(name) < 0 {
-			return d.removeLocked(rrdpxml.NotificationPath)
+			return d.retractLocked()
 		}
 	}
 	return nil
+}
+
+func (d *disk) retractLocked() (err error) {
+	for _, name := range slices.Backward(d.notificationNames) {
+		err = errors.Join(err, d.removeLocked(name))
+	}
+	return err
 }
 
 // remove removes a file, its sibling and the directories that they leave empty.

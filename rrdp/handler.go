@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -32,7 +33,7 @@ const (
 	maxStreams = 8
 )
 
-// ServeHTTP serves notification.xml and the files that the records name. The
+// ServeHTTP serves the notification and the files that the records name. The
 // request's path is relative to the RRDP base: see [http.StripPrefix].
 func (w *Writer) ServeHTTP(rw http.ResponseWriter, r *http.Request) {
 	kind, status := w.answer(rw, r)
@@ -48,7 +49,7 @@ func (w *Writer) answer(rw http.ResponseWriter, r *http.Request) (rrdpxml.Kind, 
 		return unknown, refuse(rw, http.StatusMethodNotAllowed, "RRDP files are read with GET")
 	}
 	path := strings.TrimPrefix(r.URL.Path, "/")
-	if path == rrdpxml.NotificationPath {
+	if slices.Contains(w.disk.notificationNames, path) {
 		return rrdpxml.KindNotification, w.serveNotification(rw, r)
 	}
 	f, err := w.find(r.Context(), path)

@@ -186,12 +186,11 @@ func (w *Writer) mirrorSerial(ctx context.Context, n *notification) error {
 	if !w.opts.Writes() || w.journal.LastSerial().Record != n.serial.Record {
 		return nil
 	}
-	for _, compressed := range []bool{true, false} {
-		body := n.plain.body
-		if compressed {
-			body = n.gzip.body
+	for _, name := range w.disk.notificationNames {
+		if err := w.put(ctx, name, true, cacheNotification, bytes.NewReader(n.gzip.body), int64(len(n.gzip.body))); err != nil {
+			return err
 		}
-		if err := w.put(ctx, rrdpxml.NotificationPath, compressed, cacheNotification, bytes.NewReader(body), int64(len(body))); err != nil {
+		if err := w.put(ctx, name, false, cacheNotification, bytes.NewReader(n.plain.body), int64(len(n.plain.body))); err != nil {
 			return err
 		}
 	}
@@ -223,8 +222,10 @@ func (w *Writer) listMirror(ctx context.Context) error {
 		return w.adoptMirror(ctx, sizes)
 	}
 	_, inspectable := w.opts.Mirror.(inspectableMirror)
-	if _, there := sizes[rrdpxml.NotificationPath]; !there || inspectable {
-		m.serial = nil
+	for _, name := range w.disk.notificationNames {
+		if _, there := sizes[name]; !there || inspectable {
+			m.serial = nil
+		}
 	}
 	for path := range m.paths {
 		plain := strings.TrimSuffix(path, gzipSuffix)

@@ -148,6 +148,10 @@ func Open(j *journal.Journal, dir string, opts Options) (*Writer, error) {
 		disk:       disk{dir: filepath.Clean(dir), budget: opts.SnapshotBytes, ledger: j.Store().Damage(), good: map[string]*blocks{}, damaged: map[string]bool{}},
 		refreshing: make(turns, 1), remaking: make(turns, 1), streaming: make(turns, maxStreams), stepping: make(turns, 1),
 	}
+	w.disk.notificationNames = []string{rrdpxml.NotificationPath}
+	if name := j.Head().Config().NotificationName; name != "" {
+		w.disk.notificationNames = append(w.disk.notificationNames, name)
+	}
 	w.disk.untidy.Store(true)
 	if last := j.LastSerial(); last != nil {
 		w.began = time.Now().Add(-max(opts.Now().Sub(last.Time), 0))

@@ -134,7 +134,7 @@ func Join(ctx context.Context, dir Dir, p JoinPlan, log *slog.Logger) (config jo
 		}
 		return config, err
 	}
-	_ = dir.WriteRsyncdConf(config.RsyncBase) // the server tries again, and says if it fails
+	_ = dir.WriteRsyncdConf(config) // the server tries again, and says if it fails
 	return config, nil
 }
 

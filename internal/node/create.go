@@ -9,14 +9,11 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"net/url"
 	"os"
-	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"example.org/pubgit/internal/audit/status"
 	"example.org/pubgit/internal/cluster"
 	"example.org/pubgit/internal/cluster/bucket"
 	"example.org/pubgit/internal/codec/bpki"
@@ -32,6 +29,7 @@ import (
 type Plan struct {
 	// The bases are as typed: their final slashes are optional.
 	RsyncBase, RRDPBase, ServiceBase string
+	MoreRsyncBases                   []string
 	Operator                         string
 	// Anchor, if set, is the BPKI key, and Agent is where to find one that is in a token.
 	// Certificate, if set, is that key's, and is taken over in place of a new one.
@@ -42,42 +40,6 @@ type Plan struct {
 	Fill func(*journal.Journal) error
 	// Store, if set, is the bucket in which the repository is to live.
 	Store *bucket.URL
-}
-
-// Config checks the plan's bases and puts them in their stored form.
-func (p Plan) Config() (c journal.Config, err error) {
-	c.RsyncBase, err = journal.ParseBase(p.RsyncBase)
-	if err != nil {
-		return c, fmt.Errorf("the rsync base: %w", err)
-	}
-	c.RRDPBase, err = parseWebBase(strings.TrimSuffix(p.RRDPBase, "/notification.xml"))
-	if err != nil {
-		return c, fmt.Errorf("the RRDP base: %w", err)
-	}
-	c.ServiceBase, err = parseWebBase(p.ServiceBase)
-	if err != nil {
-		return c, fmt.Errorf("the service base: %w", err)
-	}
-	if strings.HasSuffix(c.ServiceBase, "/"+status.ServicePath) {
-		c.ServiceBase = strings.TrimSuffix(c.ServiceBase, status.ServicePath)
-	}
-	return c, nil
-}
-
-func parseWebBase(s string) (string, error) {
-	s = strings.TrimSuffix(s, "/") + "/"
-	u, err := url.Parse(s)
-	switch {
-	case !strings.Contains(s, "://"):
-		return "", fmt.Errorf("%q is not an https or http URL: put https:// before it", s)
-	case err != nil:
-		return "", err
-	case (u.Scheme != "https" && u.Scheme != "http") || u.Hostname() == "":
-		return "", fmt.Errorf("%q is not an https or http URL", s)
-	case u.User != nil || u.String() != s || strings.ContainsAny(s, `?#%&'"<>`) || strings.Contains(u.Path, "/.") || strings.Contains(u.Path, "//"):
-		return "", fmt.Errorf("%q must be only a lower-case scheme, a host and a plain path", s)
-	}
-	return s, nil
 }
 
 // Create makes a repository in dir, which may exist but must not hold one. The
@@ -118,7 +80,7 @@ func Create(ctx context.Context, dir Dir, p Plan) (err error) {
 	if err != nil {
 		return errors.Join(err, unsure)
 	}
-	_ = dir.WriteRsyncdConf(config.RsyncBase) // the server tries again, and says if it fails
+	_ = dir.WriteRsyncdConf(config) // the server tries again, and says if it fails
 	return unsure
 }
 
@@ -191,7 +153,7 @@ func build(dir Dir, keysInPlace bool, fill func(gitDir string) error) (err error
 			}
 		}
 	}()
-	if err := errors.Join(durable.MkdirAll(dir.Run(), 0o700), durable.RemoveAll(unfinished)); err != nil {
+	if err := errors.Join(durable.MkdirPassable(string(dir)), durable.MkdirAll(dir.Run(), 0o700), durable.RemoveAll(unfinished)); err != nil {
 		return err
 	}
 	if err := fill(unfinished); err != nil {

@@ -89,13 +89,18 @@ func (d Dir) IsDemo() bool {
 // RsyncdConf returns the path of the rsync daemon's configuration.
 func (d Dir) RsyncdConf() string { return d.join("rsyncd.conf") }
 
-// WriteRsyncdConf writes that file if it is missing. The operator may edit it.
-func (d Dir) WriteRsyncdConf(base journal.Base) error {
-	if _, err := os.Stat(d.RsyncdConf()); !errors.Is(err, fs.ErrNotExist) {
+// WriteRsyncdConf writes that file, unless the operator has edited it. It fails if an
+// edited one lacks a module that was added.
+func (d Dir) WriteRsyncdConf(c journal.Config) error {
+	old, err := os.ReadFile(d.RsyncdConf())
+	if err == nil && !rsync.IsUnedited(string(old), d.Rsync()) {
+		return rsync.CheckSections(string(old), d.Rsync(), c)
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	text, err := rsync.Config(d.Rsync(), base)
-	if err != nil {
+	text, err := rsync.Config(d.Rsync(), c)
+	if err != nil || text == string(old) {
 		return err
 	}
 	return durable.WriteFile(d.RsyncdConf(), []byte(text), 0o644)

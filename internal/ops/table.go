@@ -1,6 +1,7 @@
 package ops
 
 import (
+	"example.org/pubgit/internal/ops/address"
 	"example.org/pubgit/internal/ops/archive"
 	"example.org/pubgit/internal/ops/keys"
 	"example.org/pubgit/internal/ops/observe"
@@ -63,6 +64,10 @@ var (
 	ResetOrigin     = write("rrdp-reset-origin", one(resetOrigin))
 	ImportRRDP      = write("import-rrdp", observe.Run)
 
+	AddRsyncBase    = write("address-add-rsync", one(address.AddRsync))
+	RemoveRsyncBase = write("address-remove-rsync", one(address.RemoveRsync))
+	SetServiceBase  = write("address-set-service", one(address.SetService))
+
 	// ShowHold is a preview too.
 	ShowHold    = write("hold.show", one(showHold))
 	StartHold   = write("hold.start", one(startHold))
@@ -79,5 +84,6 @@ var served = []operation{
 	ShowKeys, RotateJournalKey,
 	RenewBPKI, RotateBPKI, RetireBPKI, MovePublisher, SucceedPublisher, ExchangeBPKI,
 	PreviewRollback, Rollback, ResetSession, ResetOrigin, ImportRRDP,
+	AddRsyncBase, RemoveRsyncBase, SetServiceBase,
 	ShowHold, StartHold, ReleaseHold,
 }

@@ -109,6 +109,10 @@ func oldestSerial(s *journal.State) (objstore.ID, error) {
 
 // Shrink frees the index of archived versions now, and not at the next serial.
 func (w *Writer) Shrink(ctx context.Context) error {
+	return w.eachModule(func(module *Writer) error { return module.shrinkModule(ctx) })
+}
+
+func (w *Writer) shrinkModule(ctx context.Context) error {
 	if _, err := os.Stat(w.times.file.path); err != nil {
 		return nil // there is no index
 	}

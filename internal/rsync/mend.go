@@ -21,10 +21,21 @@ const filesAtOnce = 256
 // Scrub brings the trees up to date, checks every file's bytes and time, and
 // writes again what is wrong. Updates go on while it is paced.
 func (w *Writer) Scrub(ctx context.Context, pace damage.Pace) error {
+	others, err := w.followModules()
+	if err != nil {
+		return err
+	}
+	for _, module := range append([]*Writer{w}, others...) {
+		err = errors.Join(err, module.scrubModule(ctx, pace))
+	}
+	return err
+}
+
+func (w *Writer) scrubModule(ctx context.Context, pace damage.Pace) error {
 	if err := w.scrubTimes(ctx, pace); err != nil {
 		return err
 	}
-	if err := w.Update(ctx); err != nil {
+	if err := w.updateModule(ctx); err != nil {
 		return err
 	}
 	w.mu.Lock()
@@ -69,12 +80,11 @@ func (w *Writer) scrubDifferences(ctx context.Context, t *tree, from, to *journa
 		}
 		return ctx.Err()
 	}
-	module := moduleOf(to.Config().RsyncBase)
 	for d, err := range journal.Diff(from, to) {
 		if err != nil {
 			return err
 		}
-		if d.New != nil && module.Contains(d.URI) {
+		if d.New != nil && w.module.Contains(d.URI) {
 			objects = append(objects, *d.New)
 		}
 		if len(objects) == filesAtOnce {
@@ -168,14 +178,14 @@ func (w *Writer) renewTimes(cause error) error {
 
 // fileOf returns the path of an object in a tree.
 func (w *Writer) fileOf(t *tree, o journal.Object) string {
-	return w.path(t.name) + "/" + string(o.URI[len(moduleOf(journal.Base(o.URI))):])
+	return w.path(t.name) + "/" + string(o.URI[len(w.module):])
 }
 
 // checkTree checks the files of a tree that this process has not just made, and
 // mends them. Those that it shares with the current tree are not read again.
 func (w *Writer) checkTree(ctx context.Context, t *tree, state *journal.State) error {
 	shares := t != w.current && w.stateOf(w.current) != nil
-	for o, err := range state.Objects(moduleOf(state.Config().RsyncBase)) {
+	for o, err := range state.Objects(w.module) {
 		if err := errors.Join(err, ctx.Err()); err != nil {
 			return err
 		}

@@ -83,10 +83,13 @@ type tree struct {
 	unchecked bool
 }
 
-// A Writer keeps the trees in one directory. It is safe for concurrent use.
+// A Writer keeps the trees of one module in one directory. That of the first module has
+// those of the others do as it does. It is safe for concurrent use.
 type Writer struct {
 	journal *journal.Journal
 	dir     string
+	module  journal.Base
+	others  others
 	opts    Options
 	damage  *damage.Ledger
 
@@ -118,11 +121,16 @@ func Open(j *journal.Journal, dir string, opts Options) (*Writer, error) {
 	if opts.Now == nil {
 		opts.Now = time.Now
 	}
+	return newWriter(j, dir, j.Head().Config().RsyncBase.Module(), opts), nil
+}
+
+func newWriter(j *journal.Journal, dir string, module journal.Base, opts Options) *Writer {
 	return &Writer{
+		module: module, others: others{writers: map[journal.Base]*Writer{}},
 		journal: j, dir: filepath.Clean(dir), opts: opts, damage: j.Store().Damage(),
 		times:  times{journal: j, file: claimFile{path: filepath.Join(cmp.Or(opts.IndexDir, dir), claimsFile), damage: j.Store().Damage()}},
 		absent: map[journal.URI]bool{}, leftOut: map[journal.URI]bool{}, reported: map[string]bool{},
-	}, nil
+	}
 }
 
 // Run follows the RRDP serials until ctx ends. It logs errors and tries again.
@@ -159,8 +167,7 @@ func (w *Writer) awaitSerial(ctx context.Context, seen *journal.Serial) {
 	}
 }
 
-// Update makes the newest serial's tree current, and then prepares the next.
-func (w *Writer) Update(ctx context.Context) error {
+func (w *Writer) updateModule(ctx context.Context) error {
 	return w.locked(func() error {
 		w.serial = w.journal.LastSerial()
 		if w.serial == nil || w.serial.Commit.IsZero() {
@@ -347,7 +354,7 @@ func (w *Writer) audit(ctx context.Context) error {
 		return nil
 	}
 	dir := w.path(w.current.name)
-	whole, err := isWhole(ctx, dir, state, w.absent)
+	whole, err := isWhole(ctx, dir, w.module, state, w.absent)
 	if err != nil {
 		return err
 	}
@@ -399,7 +406,7 @@ func (w *Writer) newBuilder() *builder {
 // start, which may be nil, is either turned into the new tree or removed.
 func (w *Writer) build(ctx context.Context, start *tree, to *journal.State) (temp string, err error) {
 	b := w.newBuilder()
-	b.module, b.from, b.to = moduleOf(to.Config().RsyncBase), w.stateOf(start), to
+	b.module, b.from, b.to = w.module, w.stateOf(start), to
 	b.exists = b.from != nil
 	if b.exists && start.unchecked {
 		if err := w.checkTree(ctx, start, b.from); err != nil {

@@ -365,7 +365,7 @@ func TestRealDaemon(t *testing.T) {
 	go func() { f.w.Run(ctx); close(done) }()
 	defer func() { cancel(); <-done }()
 
-	config, err := Config(f.dir, journaltest.Base+"deeper/")
+	config, err := Config(f.dir, journal.Config{RsyncBase: journaltest.Base + "deeper/"})
 	must.Succeed(t, err)
 	configFile := filepath.Join(testenv.ScratchDir(t), "rsyncd.conf")
 	must.Succeed(t, os.WriteFile(configFile, []byte(config), 0o644))
@@ -391,7 +391,7 @@ func TestRealDaemon(t *testing.T) {
 			t.Errorf("%s does not have the time %s", name, want)
 		}
 	}
-	if _, err := Config("/srv/%HOME%", journaltest.Base); err == nil {
+	if _, err := Config("/srv/%HOME%", journal.Config{RsyncBase: journaltest.Base}); err == nil {
 		t.Error("a path that rsync would expand was accepted")
 	}
 }

@@ -90,6 +90,8 @@ func (v version) claimIn(c claims) (seconds int64, claimedBefore bool, err error
 type times struct {
 	journal *journal.Journal
 	file    claimFile
+	// only, if set, is the one module whose objects claim times here.
+	only journal.Base
 	// reached is the serial that file was last brought to.
 	reached objstore.ID
 	// returned is set when a version comes back to a URI.
@@ -226,7 +228,7 @@ func (t *times) gather(ctx context.Context, from *journal.State, commit, reached
 		if err := errors.Join(err, ctx.Err()); err != nil {
 			return nil, err
 		}
-		if d.New == nil {
+		if d.New == nil || !t.only.Contains(d.URI) {
 			continue
 		}
 		pacer.GiveWay()

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path"
-	"strings"
 	"syscall"
 	"time"
 
@@ -29,11 +28,6 @@ const maxSingleSyncs = 64
 const syncEvery = 4096
 
 func tempName() string { return durable.TempPrefix + rand.Text() }
-
-// moduleOf returns the base of the rsync module that base lies in.
-func moduleOf(base journal.Base) journal.Base {
-	return journal.Base(strings.Join(strings.SplitN(string(base), "/", 5)[:4], "/") + "/")
-}
 
 // A builder turns the tree in dir from one state into another.
 type builder struct {
@@ -244,8 +238,8 @@ func (b *builder) write(target string, data []byte, modified time.Time) (err err
 
 // isWhole reports whether dir has a file for each of a state's objects but the
 // absent, and no other. It reads only names.
-func isWhole(ctx context.Context, dir string, state *journal.State, absent map[journal.URI]bool) (bool, error) {
-	module, missing := moduleOf(state.Config().RsyncBase), 0
+func isWhole(ctx context.Context, dir string, module journal.Base, state *journal.State, absent map[journal.URI]bool) (bool, error) {
+	missing := 0
 	for o, err := range state.Objects(module) {
 		if err != nil {
 			return false, err

@@ -19,7 +19,6 @@ import (
 	"example.org/pubgit/internal/audit/status"
 	"example.org/pubgit/internal/audit/web"
 	"example.org/pubgit/internal/audit/witness"
-	"example.org/pubgit/internal/codec/rrdpxml"
 	"example.org/pubgit/internal/ops/observe"
 	"example.org/pubgit/internal/text/printable"
 	"example.org/pubgit/publish"
@@ -38,17 +37,15 @@ func (s *server) publicHandler(queries http.Handler, withRRDP bool) http.Handler
 	config := s.Journal.Head().Config()
 	rrdpPath := pathOf(config.RRDPBase)
 	files := http.StripPrefix(rrdpPath, s.rrdp)
-	// A proxy in front may take the service base's path off, or leave it on.
-	servicePath := strings.TrimSuffix(pathOf(config.ServiceBase), "/")
-	prefixed := http.StripPrefix(servicePath, queries)
+	notificationPath := pathOf(config.NotificationURL())
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		switch path := r.URL.Path; {
-		case queries != nil && strings.HasPrefix(path, publish.PathPrefix):
-			queries.ServeHTTP(w, r)
-		case queries != nil && strings.HasPrefix(path, servicePath) && strings.HasPrefix(path[len(servicePath):], publish.PathPrefix):
-			prefixed.ServeHTTP(w, r)
+		path := r.URL.Path
+		servicePath, isQuery := s.servicePathOf(path)
+		switch {
+		case queries != nil && isQuery:
+			http.StripPrefix(servicePath, queries).ServeHTTP(w, r)
 		case withRRDP && strings.HasPrefix(path, rrdpPath):
-			if path[len(rrdpPath):] == rrdpxml.NotificationPath {
+			if path == notificationPath {
 				defer cork(w, r)()
 			}
 			files.ServeHTTP(w, r)
@@ -58,6 +55,22 @@ func (s *server) publicHandler(queries http.Handler, withRRDP bool) http.Handler
 			http.NotFound(w, r)
 		}
 	})
+}
+
+// servicePathOf returns what comes before "/rfc8181/" in a query's path. A proxy in front
+// may take the service base's path off, or leave it on.
+func (s *server) servicePathOf(path string) (servicePath string, isQuery bool) {
+	if !strings.Contains(path, publish.PathPrefix) {
+		return "", false
+	}
+	config := s.Journal.Head().Config()
+	for _, base := range slices.Concat([]string{"/", config.ServiceBase}, config.FormerServiceBases) {
+		servicePath = strings.TrimSuffix(pathOf(base), "/")
+		if strings.HasPrefix(path, servicePath+publish.PathPrefix) {
+			return servicePath, true
+		}
+	}
+	return "", false
 }
 
 func (s *server) auditHandler() http.Handler {

@@ -133,8 +133,8 @@ func (s *server) followJournal() error {
 	if !s.Settings.Rsync {
 		return nil
 	}
-	if err := s.Dir.WriteRsyncdConf(s.Journal.Head().Config().RsyncBase); err != nil {
-		s.Log.Warn("there is no rsyncd.conf", "error", err)
+	if err := s.Dir.WriteRsyncdConf(s.Journal.Head().Config()); err != nil {
+		s.Log.Warn("rsyncd.conf is not up to date", "error", err)
 	}
 	trees, err := s.Rsync()
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net/url"
+	"path"
 	"strings"
 
 	"example.org/pubgit/internal/codec/rrdpxml"
@@ -39,7 +40,7 @@ func openRepository(j *journal.Journal, where string, opts Options) (*repository
 	if u, err := url.Parse(where); err == nil && strings.Contains(where, "://") {
 		r.dir = u.ResolveReference(&url.URL{Path: "./"}).String()
 		if u.Path == "" || strings.HasSuffix(u.Path, "/") {
-			where = r.dir + rrdpxml.NotificationPath
+			where = r.dir + path.Base(j.Head().Config().NotificationURL())
 		}
 	}
 	var err error

@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"os/exec"
+	"path"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -31,17 +32,23 @@ var (
 )
 
 // rsyncPattern admits no user, and nothing that rsync or its server would expand.
-var rsyncPattern = regexp.MustCompile(`^rsync://(?:\w[-\w.]*|\[[0-9a-fA-F:.]+\])(?::\d+)?/\w[-\w.]*/((?:[-\w+=~][-\w.+=~]*/)*)$`)
+var rsyncPattern = regexp.MustCompile(`^rsync://(?:\w[-\w.]*|\[[0-9a-fA-F:.]+\])(?::\d+)?/(\w[-\w.]*)/((?:[-\w+=~][-\w.+=~]*/)*)$`)
 
 // rsyncBase returns the directory of the journal that a URI, with its final slash, is a copy
-// of. A mirror may have any host and module.
+// of. A mirror may have any host, and the first module under any name.
 func rsyncBase(j *journal.Journal, where string) (journal.Base, error) {
 	match := rsyncPattern.FindStringSubmatch(where)
 	if match == nil {
 		return "", errors.New("write an rsync URI as rsync://HOST[:PORT]/MODULE/, with any directories after it")
 	}
-	module := strings.SplitN(string(j.Head().Config().RsyncBase), "/", 5)[:4]
-	return journal.Base(strings.Join(module, "/") + "/" + match[1]), nil
+	config := j.Head().Config()
+	module := config.RsyncBase.Module()
+	for _, base := range config.MoreRsyncBases {
+		if path.Base(string(base.Module())) == match[1] {
+			module = base.Module()
+		}
+	}
+	return module + journal.Base(match[2]), nil
 }
 
 // An allowance is how many more entries and bytes a server may send.

@@ -20,6 +20,10 @@ type Status struct {
 	ServiceBase string       `json:"service_base"`
 	RRDPBase    string       `json:"rrdp_base"`
 	RsyncBase   journal.Base `json:"rsync_base"`
+	// These say more of them.
+	NotificationURL    string         `json:"notification_url"`
+	MoreRsyncBases     []journal.Base `json:"more_rsync_bases,omitempty"`
+	FormerServiceBases []string       `json:"former_service_bases,omitempty"`
 	// Cluster is nil unless the repository is in a bucket.
 	Cluster *Cluster `json:"cluster,omitempty"`
 	// Observer is nil unless the journal records another server's repository.

@@ -9,9 +9,9 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"example.org/pubgit/internal/codec/rrdpxml"
 	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/internal/text/printable"
+	"example.org/pubgit/journal"
 )
 
 // shownOfEach keeps a registry's status on one screen. JSON has them all.
@@ -94,8 +94,13 @@ func (s *Status) addressRows(row func(name, value string)) {
 		return
 	}
 	row("service", s.ServiceBase+ServicePath+"HANDLE/")
-	row("RRDP", s.RRDPBase+rrdpxml.NotificationPath)
-	row("rsync", string(s.RsyncBase))
+	for _, former := range s.FormerServiceBases {
+		row("service, before", former+ServicePath+"HANDLE/")
+	}
+	row("RRDP", s.NotificationURL)
+	for _, base := range append([]journal.Base{s.RsyncBase}, s.MoreRsyncBases...) {
+		row("rsync", string(base))
+	}
 }
 
 // shownMended is how many of the latest mended things the text names.

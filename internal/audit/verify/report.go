@@ -212,7 +212,7 @@ func (r *Report) Text(verbose bool) string {
 	var acts []Act
 	title, routine := "The operator's commits", 0
 	for _, a := range slices.Backward(r.Operator) {
-		isAlwaysShown := a.Changes > 0 || a.Kind == journal.KindHold
+		isAlwaysShown := a.Changes > 0 || a.Kind == journal.KindHold || a.Kind == journal.KindAddress
 		if !isAlwaysShown {
 			routine++
 		}

@@ -27,7 +27,7 @@ func (r *Report) writeResumed(b *strings.Builder) {
 // isRoutine says that a commit took nothing from any publisher. A change of a key that it
 // makes is listed as such.
 func (a Act) isRoutine() bool {
-	return a.Changes == 0 && a.Action != "freeze" && a.Action != "remove" && a.Kind != journal.KindCheckpoint && a.Kind != journal.KindBPKI && a.Kind != journal.KindHold
+	return a.Changes == 0 && a.Action != "freeze" && a.Action != "remove" && a.Kind != journal.KindCheckpoint && a.Kind != journal.KindBPKI && a.Kind != journal.KindHold && a.Kind != journal.KindAddress
 }
 
 // Summary is a short [Report.Text], to be mailed each day. It counts routine commits, and

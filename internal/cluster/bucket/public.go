@@ -94,7 +94,8 @@ func (p *Public) Put(ctx context.Context, path string, header http.Header, conte
 	if content.Size() > p.partSize {
 		return p.putInParts(ctx, path, content, p.partSize, in)
 	}
-	if strings.TrimSuffix(path, ".gz") != notificationName {
+	// Snapshots and deltas lie in folders, and a notification of any name does not.
+	if strings.Contains(path, "/") {
 		return p.put(ctx, path, content, in)
 	}
 	body, err := io.ReadAll(content)

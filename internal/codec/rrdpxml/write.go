@@ -37,7 +37,7 @@ const (
 )
 
 // ErrEmptyDelta says that two states have the same objects.
-var ErrEmptyDelta = errors.New("no object changed, and a delta cannot be empty")
+var ErrEmptyDelta = errors.New("the delta is empty")
 
 // A Header is what every file says of itself.
 type Header struct {

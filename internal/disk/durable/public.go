@@ -30,3 +30,22 @@ func MkdirPublic(root, dir string) error {
 	}
 	return Chmod(dir, 0o755)
 }
+
+// MkdirPassable durably makes dir and the directories above it, so that other users can
+// pass through those that it makes, to a public directory below.
+func MkdirPassable(dir string) error {
+	if _, err := os.Stat(dir); err == nil || dir == filepath.Dir(dir) {
+		return nil
+	}
+	if err := MkdirPassable(filepath.Dir(filepath.Clean(dir))); err != nil {
+		return err
+	}
+	if err := MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	info, err := os.Stat(dir)
+	if err != nil || info.Mode().Perm()&0o011 == 0o011 {
+		return err
+	}
+	return Chmod(dir, info.Mode()|0o011)
+}

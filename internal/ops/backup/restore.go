@@ -60,16 +60,16 @@ func Restore(ctx context.Context, dir node.Dir, in io.Reader, opts RestoreOption
 	if err := node.Build(dir, func(gitDir string) error { return r.fill(gitDir, in) }); err != nil {
 		return nil, err
 	}
-	_ = dir.WriteRsyncdConf(r.base) // the server tries again, and says if it fails
+	_ = dir.WriteRsyncdConf(r.config) // the server tries again, and says if it fails
 	return &r.Restored, nil
 }
 
 type restorer struct {
 	RestoreOptions
 	Restored
-	ctx  context.Context
-	dir  node.Dir
-	base journal.Base
+	ctx    context.Context
+	dir    node.Dir
+	config journal.Config
 }
 
 func (r *restorer) fill(gitDir string, in io.Reader) error {
@@ -104,7 +104,7 @@ func (r *restorer) fill(gitDir string, in io.Reader) error {
 	if err != nil {
 		return errors.Join(err, j.Close())
 	}
-	r.Head, r.base = j.Head().Commit(), j.Head().Config().RsyncBase
+	r.Head, r.config = j.Head().Commit(), j.Head().Config()
 	if err := r.audit(j); err != nil {
 		return errors.Join(err, j.Close())
 	}

@@ -31,6 +31,7 @@ func Take(n *node.Node, now time.Time) (*status.Status, error) {
 		Frozen: []*status.Publisher{}, Flagged: []*status.Publisher{}, Silent: []*status.Publisher{}, Expiring: []*status.Publisher{},
 		Refused: []*status.Publisher{}, Failing: []*status.Publisher{}, Unproven: []*status.Publisher{},
 		ServiceBase: head.Config().ServiceBase, RRDPBase: head.Config().RRDPBase, RsyncBase: head.Config().RsyncBase,
+		NotificationURL: head.Config().NotificationURL(), MoreRsyncBases: head.Config().MoreRsyncBases, FormerServiceBases: head.Config().FormerServiceBases,
 	}
 	s.Cluster, s.Observer = n.Home.Status(), observe.StatusOf(n)
 	s.Public = n.Public.Load()

@@ -59,7 +59,7 @@ func response(c journal.Config, server journal.Anchor, p *journal.Publisher) ([]
 	}
 	r := setup.RepositoryResponse{
 		Handle: string(p.Handle), Tag: p.Tag, Base: string(p.Base), Anchor: anchor,
-		ServiceURI: status.ServiceURI(c, p.Handle), NotificationURI: c.RRDPBase + "notification.xml",
+		ServiceURI: status.ServiceURI(c, p.Handle), NotificationURI: c.NotificationURL(),
 	}
 	return r.Marshal()
 }

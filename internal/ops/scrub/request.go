@@ -35,7 +35,7 @@ func Now(ctx context.Context, n *node.Node, req Request) (result Result, err err
 	if err != nil {
 		result.Failure = err.Error()
 	}
-	if conf, err := rsync.Config(n.Dir.Rsync(), n.Journal.Head().Config().RsyncBase); err == nil {
+	if conf, err := rsync.Config(n.Dir.Rsync(), n.Journal.Head().Config()); err == nil {
 		if err := RestoreIfFlipped(n.Dir.RsyncdConf(), []byte(conf), ledger); err != nil {
 			return result, err
 		}

@@ -159,7 +159,8 @@ func (r Rules) CheckBase(s *journal.State, base journal.Base) error {
 	if r.AnyNames {
 		return nil
 	}
-	for dir := range directoriesOf(journal.URI(base), s.Config().RsyncBase) {
+	top, _ := s.Config().RsyncBaseOf(journal.URI(base)) // the journal refuses a base without one
+	for dir := range directoriesOf(journal.URI(base), top) {
 		if !isFileName(dir.Name()) || isDirectory(s, dir) {
 			continue
 		}

@@ -67,7 +67,7 @@ func (r *Report) add(s *journal.State, o journal.Object) error {
 	if err != nil {
 		return err
 	}
-	base := s.Config().RsyncBase
+	base, _ := s.Config().RsyncBaseOf(o.URI) // without one, all its directories are judged
 	if owner != "" {
 		p, err := s.Publisher(owner)
 		if err != nil {

@@ -2,6 +2,7 @@ package pubgittest
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -34,6 +35,8 @@ type Site struct {
 	// IP has the ports 8181 and 8182, at URL and AuditURL.
 	IP            net.IP
 	URL, AuditURL string
+	// NotificationName, if set, takes the place of notification.xml.
+	NotificationName string
 	// Env is added to the environment of every command.
 	Env []string
 	// HTTP trusts Root.
@@ -68,12 +71,14 @@ func (s *Site) Trust(root string) {
 // Init runs "pubgit init", with RRDP at /rrdp/.
 func (s *Site) Init(rsyncBase string, args ...string) *Site {
 	s.t.Helper()
-	s.Run(append([]string{"init", "--rsync-base", rsyncBase, "--rrdp-base", s.URL + "/rrdp/", "--service-base", s.URL}, args...)...)
+	s.Run(append([]string{"init", "--rsync-base", rsyncBase, "--rrdp-base", s.URL + "/rrdp/" + s.NotificationName, "--service-base", s.URL}, args...)...)
 	return s
 }
 
 // NotificationURL returns where [Site.Init] puts the notification.
-func (s *Site) NotificationURL() string { return s.URL + "/rrdp/notification.xml" }
+func (s *Site) NotificationURL() string {
+	return s.URL + "/rrdp/" + cmp.Or(s.NotificationName, "notification.xml")
+}
 
 // Command prepares a pubgit command on the site's directory.
 func (s *Site) Command(args ...string) *exec.Cmd {

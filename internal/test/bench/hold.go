@@ -15,8 +15,6 @@ import (
 	"example.org/pubgit/internal/ops"
 )
 
-var withHold = []string{"PUBGIT_HOLD_LOSS=15%"}
-
 // holdSamples are those of one setting.
 type holdSamples struct {
 	// warm is commit to notification on an idle server. early is that for a query sent as
@@ -31,8 +29,8 @@ func (b *bench) hold() {
 	defer s.remove()
 	var with, without holdSamples
 	for range 3 {
-		s.sampleSerials(nil, &without)
-		s.sampleSerials(withHold, &with)
+		s.sampleSerials("0%", &without)
+		s.sampleSerials("15%", &with)
 	}
 	b.compare("Commit to notification, with the hold", median(with.warm), "without", median(without.warm), 1.1)
 	b.compare("Commit to notification straight after a start, with the hold", median(with.early), "without", median(without.early), 0)
@@ -40,9 +38,10 @@ func (b *bench) hold() {
 	s.undoIncident()
 }
 
-func (s *server) sampleSerials(env []string, into *holdSamples) {
+func (s *server) sampleSerials(holdLoss string, into *holdSamples) {
 	s.down()
-	s.env = env
+	// Each start would begin a scrub, and the samples would wait for its end.
+	s.env = []string{"PUBGIT_HOLD_LOSS=" + holdLoss, "PUBGIT_SCRUB_RATE=0"}
 	s.launch(0)
 	s.await(s.process, "it listened", s.listening)
 	early, _ := s.changeToNotification()

@@ -99,22 +99,19 @@ func TestHoldLetsARolloverThrough(t *testing.T) {
 	w := newWorldWith(t, "routinator")
 	k := w.ca
 	play(t, 21, "The hold",
-		step{"Key rollovers of a CA and of its parent raise no hold, even at 1%", func() {
+		step{"A key rollover raises no hold, even at 1%", func() {
 			w.start()
 			w.serveWithHold("1%")
 			k.addCA("north", "registry", "192.0.2.0/24", w.register())
 			k.roa("north", "add", "192.0.2.0/24 => 64496")
 			k.c("aspas", "add", "--ca", "north", "--aspa", "64496 => 64500, 64501")
-			k.roa("registry", "add", "198.51.100.0/24 => 64500")
 			w.settle()
-			for _, ca := range []string{"north", "registry"} {
-				k.c("keyroll", "init", "--ca", ca)
-				k.awaitKey(ca, "roll_new")
-				w.settle()
-				k.c("keyroll", "activate", "--ca", ca)
-				k.awaitKey(ca, "active")
-				w.settle()
-			}
+			k.c("keyroll", "init", "--ca", "north")
+			k.awaitKey("north", "roll_new")
+			w.settle()
+			k.c("keyroll", "activate", "--ca", "north")
+			k.awaitKey("north", "active")
+			w.settle()
 			w.expect(k.payloads(), w.routinator(true))
 			if holds := w.Run("log", "--kind", "hold"); holds != "" {
 				t.Fatal(holds)

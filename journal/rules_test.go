@@ -245,7 +245,7 @@ func TestRevisions(t *testing.T) {
 		r.Reopen()
 	}
 	for revision, i := range map[string]int{
-		"HEAD": 2, "HEAD~2": 0, "HEAD^": 1, "HEAD~^": 0, "serial:7": 0, "serial:8~1": 0, "30m ago": 1, "now": 2,
+		"HEAD": 2, "HEAD~2": 0, "HEAD^": 1, "HEAD~^": 0, "serial:7": 0, "serial:8~1": 0, "serial 8": 1, "Serial 7 of session s": 0, "30m ago": 1, "now": 2,
 		commits[1].ID.String()[:7]: 1, commits[0].Time.Format(time.RFC3339): 0,
 	} {
 		if c, err := r.Resolve(revision); err != nil || c.ID != commits[i].ID {

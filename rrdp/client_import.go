@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"example.org/pubgit/internal/codec/rrdpxml"
+	"example.org/pubgit/internal/codec/xmlscan"
 	"example.org/pubgit/internal/disk/durable"
 	"example.org/pubgit/internal/validators/fetch"
 	"example.org/pubgit/journal"
@@ -109,14 +110,27 @@ func (c *Client) download(ctx context.Context, spool io.Writer, kind rrdpxml.Kin
 	}
 	defer body.Close()
 	hash := sha256.New()
-	size, err := io.Copy(io.MultiWriter(spool, hash), &boundedReader{ctx, body, c.opts.MaxFileBytes, 0})
+	var start firstBytes
+	size, err := io.Copy(io.MultiWriter(spool, hash, &start), &boundedReader{ctx, body, c.opts.MaxFileBytes, 0})
 	if err != nil {
 		return 0, err
 	}
 	if sum := objstore.Hash(hash.Sum(nil)); sum != ref.Hash {
-		return 0, sourceError{fetch.Error{Err: fmt.Errorf("its hash is %s, and the notification says %s", sum, ref.Hash)}}
+		err := fmt.Errorf("its hash is %s, and the notification says %s", sum, ref.Hash)
+		if other := xmlscan.OtherFormat(start); other != "" {
+			err = fmt.Errorf("%w: %s", err, other)
+		}
+		return 0, sourceError{fetch.Error{Err: err}}
 	}
 	return size, nil
+}
+
+// firstBytes keeps enough of what is written to it to tell a file's encoding.
+type firstBytes []byte
+
+func (f *firstBytes) Write(p []byte) (int, error) {
+	*f = append(*f, p[:min(len(p), 4-len(*f))]...)
+	return len(p), nil
 }
 
 func (c *Client) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {

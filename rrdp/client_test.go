@@ -188,10 +188,11 @@ func TestClientFallsBackToTheSnapshot(t *testing.T) {
 	}
 	for want, spoil := range map[string]func(){
 		"its hash is":     func() { p.n.Deltas[0].Hash[0]++ },
+		"in UTF-16":       func() { p.n.Deltas[0].URI = p.put(rrdpxml.KindDelta, p.n.Serial, []byte("\xff\xfe<\x00")).URI },
 		"404":             func() { p.n.Deltas[0].URI += "x" },
 		"of session":      delta("0", 0, "b=1"),
 		"has serial":      delta("", 1, "b=1"),
-		"is empty":        delta("", 0, ""),
+		"cannot be empty": delta("", 0, ""),
 		"twice":           delta("", 0, "b=1 b=1>2"),
 		"another hash":    delta("", 0, "b=1 a=9>2"),
 		"no object":       delta("", 0, "b=1>"),

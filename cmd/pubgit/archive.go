@@ -8,11 +8,11 @@ import (
 )
 
 type archiveCmd struct {
-	Before string `required:"" placeholder:"REV" help:"The oldest commit to keep."`
-	To     string `required:"" placeholder:"DIR-or-URL" help:"A directory, or s3://BUCKET/PREFIX, for the bundles."`
-	DryRun bool   `help:"Only show the preview."`
-	Yes    bool   `short:"y" help:"Do not ask."`
-	JSON   bool   `name:"json" help:"Print the preview as a JSON object, and then the result as another."`
+	Before revision `required:"" placeholder:"REV" help:"The oldest commit to keep."`
+	To     string   `required:"" placeholder:"DIR-or-URL" help:"A directory, or s3://BUCKET/PREFIX, for the bundles."`
+	DryRun bool     `help:"Only show the preview."`
+	Yes    bool     `short:"y" help:"Do not ask."`
+	JSON   bool     `name:"json" help:"Print the preview as a JSON object, and then the result as another."`
 	reasonFlag
 }
 
@@ -35,7 +35,7 @@ func (c *archiveCmd) Run(e *env) error {
 	if err != nil {
 		return err
 	}
-	p, err := ops.PreviewArchive.Call(e.ctx, dir, archive.Request{Before: c.Before, To: absolutePlace(c.To)})
+	p, err := ops.PreviewArchive.Call(e.ctx, dir, archive.Request{Before: c.Before.portable(), To: absolutePlace(c.To)})
 	if err != nil {
 		return err
 	}

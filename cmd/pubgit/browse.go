@@ -17,8 +17,8 @@ import (
 )
 
 type browseCmd struct {
-	Repo   string `required:"" type:"path" placeholder:"PATH" help:"A clone of the journal, bare or not."`
-	Listen string `default:"127.0.0.1:8180" placeholder:"ADDR" help:"A loopback address for the pages. The default is 127.0.0.1:8180, and port 0 takes a free one."`
+	Repo   clonePath `required:"" placeholder:"PATH" help:"A clone of the journal, bare or not."`
+	Listen string    `default:"127.0.0.1:8180" placeholder:"ADDR" help:"A loopback address for the pages. The default is 127.0.0.1:8180, and port 0 takes a free one."`
 	archiveFlag
 }
 
@@ -37,8 +37,8 @@ func (c *browseCmd) Run(e *env) error {
 	if err != nil || !address.IP.IsLoopback() {
 		return usageError(fmt.Sprintf("--listen: %.100q is not a loopback address with a port, such as 127.0.0.1:8180", c.Listen))
 	}
-	return ops.WithClone(e.ctx, c.Repo, c.places(), func(n *node.Node) error {
-		warnOfOneBranch(e, c.Repo)
+	return ops.WithClone(e.ctx, string(c.Repo), c.places(), func(n *node.Node) error {
+		warnOfOneBranch(e, string(c.Repo))
 		listener, err := net.ListenTCP("tcp", address)
 		if err != nil {
 			return fmt.Errorf("%w; choose another address with --listen", err)
@@ -55,7 +55,7 @@ func (c *browseCmd) serve(e *env, n *node.Node, listener net.Listener) error {
 	var background sync.WaitGroup
 	defer background.Wait()
 	defer stop()
-	pages := web.New(web.Options{Journal: n.Journal, History: n.History(), Status: statusOfClone(n), Log: progressLog(e), Clone: c.Repo})
+	pages := web.New(web.Options{Journal: n.Journal, History: n.History(), Status: statusOfClone(n), Log: progressLog(e), Clone: string(c.Repo)})
 	server := &http.Server{
 		ReadHeaderTimeout: 10 * time.Second,
 		BaseContext:       func(net.Listener) context.Context { return ctx },

@@ -11,10 +11,10 @@ import (
 )
 
 type catCmd struct {
-	Name   string `arg:"" name:"uri-or-sha256" help:"The object. A SHA-256 finds any that was ever stored, and is not archived. query.cms is the signed query of the commit --at."`
-	At     string `placeholder:"REV" help:"The revision at which it was published. For a URI, the default is HEAD."`
-	Decode bool   `help:"Describe the object."`
-	JSON   bool   `name:"json" help:"Describe it in JSON."`
+	Name   string   `arg:"" name:"uri-or-sha256" help:"The object. A SHA-256, or its start, finds any that was ever stored, and is not archived. query.cms is the signed query of the commit --at."`
+	At     revision `placeholder:"REV" help:"The revision at which it was published. For a URI, the default is HEAD."`
+	Decode bool     `help:"Describe the object."`
+	JSON   bool     `name:"json" help:"Describe it in JSON."`
 	sourceFlags
 }
 
@@ -29,12 +29,12 @@ Examples:
 }
 
 func (c *catCmd) Run(e *env) error {
-	if !history.NamesObject(c.Name) && c.Name != history.QueryName {
-		return usageError("name the object by its rsync URI, or by its SHA-256 of 64 hex digits; or name query.cms")
+	if !history.IsURI(c.Name) && !history.StartsHash(c.Name) && c.Name != history.QueryName {
+		return usageError("name the object by its rsync URI, or by 8 or more hex digits of its SHA-256; or name query.cms")
 	}
 	var data []byte
 	err := c.withSource(e, func(source ops.Source) (err error) {
-		data, err = ask(e, source, ops.Cat, history.ObjectRequest{Name: c.Name, At: c.At})
+		data, err = ask(e, source, ops.Cat, history.ObjectRequest{Name: c.Name, At: c.At.portable()})
 		return err
 	})
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"example.org/pubgit/internal/client"
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/text/printable"
 	"example.org/pubgit/objstore"
 	"example.org/pubgit/publish"
@@ -62,7 +63,7 @@ func (c *clientInitCmd) Run(e *env) error {
 
 type clientConfigureCmd struct {
 	Response string `arg:"" help:"The repository_response file, or - for standard input."`
-	TLSCA    string `name:"tls-ca" placeholder:"FILE" help:"PEM certificates to trust for the repository's TLS from now on, in place of the system's."`
+	TLSCA    string `name:"tls-ca" aliases:"ca-file" placeholder:"FILE" help:"Certificates to trust for the repository's TLS from now on, in place of the system's. Also --ca-file."`
 }
 
 func (c *clientConfigureCmd) Run(e *env) error {
@@ -94,7 +95,7 @@ func (c *clientConfigureCmd) Run(e *env) error {
 }
 
 type clientFlags struct {
-	TLSCA string `name:"tls-ca" placeholder:"FILE" help:"PEM certificates to trust for the repository's TLS, this time only."`
+	TLSCA string `name:"tls-ca" aliases:"ca-file" placeholder:"FILE" help:"Certificates to trust for the repository's TLS, this time only. Also --ca-file."`
 	JSON  bool   `help:"Print one JSON object a line."`
 }
 
@@ -145,6 +146,9 @@ type clientSyncCmd struct {
 func (c *clientSyncCmd) Run(e *env) error {
 	if c.Settle <= 0 || c.Resync <= 0 {
 		return usageError("--settle and --resync must be over 0")
+	}
+	if err := paths.Local(c.Folder); err != nil {
+		return usageError(err.Error())
 	}
 	home, repository, err := c.connect(e)
 	if err != nil {

@@ -52,8 +52,10 @@ func commands() []command {
 
 		{name: "client", group: groupOther, grammar: &clientCmd{}, help: "Publish a folder to any RFC 8181 server."},
 		{name: "completion", group: groupOther, grammar: &completionCmd{}, help: "Print the completion script for a shell."},
+		{name: "help", group: groupOther, grammar: &helpCmd{}, help: "Describe pubgit, or one of its commands."},
 		{name: "manpage", group: groupOther, grammar: &manpageCmd{}, help: "Print the manual page, pubgit(1).", hidden: true},
 		{name: "profile", group: groupOther, grammar: &profileCmd{}, help: "Write a Go profile of the running server to standard output."},
+		{name: "version", group: groupOther, grammar: &versionCmd{}, help: "Print the version."},
 	}
 }
 
@@ -74,6 +76,7 @@ func newParser(g *globals, commands []command) *kong.Kong {
 		kong.Name("pubgit"),
 		kong.Description("An RPKI publication server that keeps a provable history in git.\n\nTo see it work: pubgit demo"),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true, FlagsLast: true}),
+		kong.NamedMapper("own-size", kong.MapperFunc(decodeOwnSize)),
 		kong.Vars{"version": "pubgit " + version()},
 	}
 	for _, c := range commands {

@@ -7,13 +7,16 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"log/slog"
 	"os"
 	"os/user"
 	"strings"
 
 	"github.com/alecthomas/kong"
+	"golang.org/x/term"
 
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/internal/ops"
 	"example.org/pubgit/internal/text/printable"
@@ -47,6 +50,9 @@ func (e *env) dir() (node.Dir, error) {
 	if e.Data == "" {
 		return "", usageError("name the data directory with --data DIR or PUBGIT_DATA")
 	}
+	if err := paths.Local(e.Data); err != nil {
+		return "", usageError("--data: " + err.Error() + `; a bucket goes in --store of "pubgit init" or "pubgit join"`)
+	}
 	return node.Dir(kong.ExpandPath(e.Data)), nil
 }
 
@@ -69,18 +75,41 @@ func (e *env) say(message string) {
 	_, _ = fmt.Fprintln(e.stderr, printable.Line(message))
 }
 
+func (e *env) warn(warnings ...string) {
+	for _, warning := range warnings {
+		e.say("warning: " + warning)
+	}
+}
+
+// atTerminal reports whether there is a person to answer a question.
+func (e *env) atTerminal() bool {
+	f, ok := e.stdin.(*os.File)
+	return ok && term.IsTerminal(int(f.Fd()))
+}
+
+// open opens a file or, for "-", standard input.
+func (e *env) open(path string) (io.ReadCloser, error) {
+	if path == "-" {
+		return io.NopCloser(e.stdin), nil
+	}
+	if path == "" {
+		return nil, errors.New("the name of the file is empty")
+	}
+	f, err := paths.Open(path)
+	if errors.Is(err, fs.ErrNotExist) && strings.HasPrefix(path, "~/") {
+		f, err = paths.Open(kong.ExpandPath(path)) // a shell leaves it so after --flag=
+	}
+	return f, err
+}
+
 // readFile reads a small file or, for "-", standard input.
 func (e *env) readFile(path string) ([]byte, error) {
 	const limit = 16 << 20
-	in := e.stdin
-	if path != "-" {
-		f, err := os.Open(path)
-		if err != nil {
-			return nil, err
-		}
-		defer f.Close()
-		in = f
+	in, err := e.open(path)
+	if err != nil {
+		return nil, err
 	}
+	defer in.Close()
 	data, err := io.ReadAll(io.LimitReader(in, limit+1))
 	if len(data) > limit {
 		return nil, fmt.Errorf("%s is over %d bytes, too large to be the right file", path, limit)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"example.org/pubgit/internal/codec/pemfile"
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/internal/node/settings"
 	"example.org/pubgit/internal/ops"
@@ -29,7 +30,7 @@ type importRRDPCmd struct {
 	Interval        time.Duration `default:"1m" help:"Time between polls. RFC 8182 allows no less than a minute towards someone else's server."`
 	CompareInterval time.Duration `placeholder:"DURATION" help:"How often an observer holds the snapshot against what the deltas have led to. The default is 60 times --interval."`
 	AuditListen     string        `placeholder:"ADDR" help:"With --follow, the address for the web pages, or \"off\". The default is the server's setting."`
-	CAFile          string        `name:"ca-file" placeholder:"FILE" help:"Trust only these TLS roots, in PEM."`
+	CAFile          string        `name:"ca-file" aliases:"tls-ca" placeholder:"FILE" help:"Trust only these TLS roots. Also --tls-ca."`
 	reasonFlag
 
 	Timeout        time.Duration `default:"10m" help:"Longest time for one download."`
@@ -133,10 +134,18 @@ func (c *importRRDPCmd) request(e *env) (req observe.Request, err error) {
 	} else if strings.HasPrefix(c.Location, "http:") {
 		e.say("warning: without https, anyone on the way can change what is recorded")
 	}
-	if c.CAFile != "" {
-		req.Roots, err = e.readFile(c.CAFile)
+	if c.CAFile == "" {
+		return req, nil
 	}
-	return req, err
+	saved, err := e.readFile(c.CAFile)
+	if err != nil {
+		return req, err
+	}
+	req.Roots, err = pemfile.Certificates(saved)
+	if err != nil {
+		return req, fmt.Errorf("%s: %w", c.CAFile, err)
+	}
+	return req, nil
 }
 
 // followHere runs follow in a server that has only the audit address and the
@@ -166,7 +175,7 @@ func (c *importRRDPCmd) listenForPages(e *env, address string) (net.Listener, er
 	}
 	listener, err := new(net.ListenConfig).Listen(e.ctx, "tcp", address)
 	if err != nil && c.AuditListen != "" {
-		return nil, fmt.Errorf("--audit-listen: %w", err)
+		return nil, server.ExplainListen("audit-listen", address, err)
 	}
 	if err != nil {
 		e.say(fmt.Sprintf("warning: no web pages (%v); give them an address with --audit-listen", err))

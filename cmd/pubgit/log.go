@@ -3,34 +3,32 @@ package main
 import (
 	"errors"
 	"fmt"
-	"time"
 
 	"example.org/pubgit/internal/audit/history"
 	"example.org/pubgit/internal/ops"
 	"example.org/pubgit/internal/rpki"
-	"example.org/pubgit/internal/text/when"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 )
 
 type logCmd struct {
-	Range     string         `arg:"" optional:"" name:"rev" help:"The revision to start from, or A..B for the commits after A up to B."`
+	Range     revisionRange  `arg:"" optional:"" name:"rev" help:"The revision to start from, or A..B for the commits after A up to B."`
 	Publisher journal.Handle `placeholder:"HANDLE" help:"Only its queries, and what operators did to it."`
 	URI       rsyncName      `name:"uri" placeholder:"URI" help:"Only changes to this object, or below this directory."`
-	Hash      objstore.Hash  `placeholder:"SHA256" help:"Only commits that published or removed this object."`
+	Hash      objectHash     `placeholder:"SHA256" help:"Only commits that published or removed this object."`
 	Prefix    string         `placeholder:"PREFIX" help:"Only where a ROA gained or lost a prefix that covers this prefix or address, or lies within it."`
 	Exact     bool           `help:"Match --prefix exactly."`
 	ASN       string         `name:"asn" placeholder:"N" help:"Only where a ROA or an ASPA gained or lost something that names this AS."`
 	Kind      string         `enum:",init,query,publisher,rollback,import,observed,bpki,key-rotation,checkpoint,hold" default:"" placeholder:"KIND" help:"Only init, query, publisher, rollback, import, observed, bpki, key-rotation, checkpoint or hold commits."`
 	Flagged   bool           `help:"Only commits that --check flagged."`
-	Since     string         `placeholder:"TIME" help:"Only commits at or after this time."`
-	Until     string         `placeholder:"TIME" help:"Only commits at or before this time."`
+	Since     moment         `placeholder:"TIME" help:"Only commits at or after this time."`
+	Until     moment         `placeholder:"TIME" help:"Only commits at or before this time. A day counts whole."`
 	Limit     uint32         `short:"n" placeholder:"N" help:"Stop after N commits."`
 	Patch     bool           `short:"p" help:"Decode every change."`
 	historyFlags
 }
 
-const revisionHelp = `A REV is a commit id or its prefix, HEAD~3, serial:N, serial:SESSION:N, or a time: 2026-01-31T12:00Z, "2h ago", "last tuesday 14:00". A time without a zone is UTC.`
+const revisionHelp = `A REV is a commit id or its prefix, HEAD~3, serial:N, serial:SESSION:N, or a time: 2026-01-31T12:00Z, "2h ago", "last tuesday 14:00 CET", or as date and git log print it. A time without a zone is UTC; "14:00 local" is in this machine's zone.`
 
 func (*logCmd) Help() string {
 	return revisionHelp + `
@@ -71,20 +69,8 @@ func (c *logCmd) filter() (f history.Filter, err error) {
 		return f, err
 	}
 	f = history.Filter{
-		Publisher: c.Publisher, Kind: journal.Kind(c.Kind), Flagged: c.Flagged, URI: string(c.URI), Hash: c.Hash,
+		Publisher: c.Publisher, Kind: journal.Kind(c.Kind), Flagged: c.Flagged, URI: string(c.URI), Since: c.Since.reading().Time, Until: c.Until.reading().Last,
 		Prefix: route.Prefix, Exact: route.Exact, ASN: route.ASN,
-	}
-	if c.Since != "" {
-		f.Since, err = when.Parse(c.Since, time.Now())
-		if err != nil {
-			return f, fmt.Errorf("--since: %w", err)
-		}
-	}
-	if c.Until != "" {
-		f.Until, err = when.Parse(c.Until, time.Now())
-		if err != nil {
-			return f, fmt.Errorf("--until: %w", err)
-		}
 	}
 	return f, nil
 }
@@ -94,12 +80,28 @@ func (c *logCmd) Run(e *env) error {
 	if err != nil {
 		return usageError(err.Error())
 	}
-	req := history.LogRequest{Filter: f, Range: c.Range, Limit: int(c.Limit), Patch: c.Patch, Brief: !c.JSON}
+	req := history.LogRequest{Filter: f, Range: c.Range.portable(), Limit: int(c.Limit), Patch: c.Patch, Brief: !c.JSON}
 	return c.withSource(e, func(source ops.Source) error { return c.print(e, source, req) })
 }
 
-func (c *logCmd) print(e *env, source ops.Source, req history.LogRequest) error {
+// wholeHash is zero without --hash.
+func (c *logCmd) wholeHash(e *env, source ops.Source) (objstore.Hash, error) {
+	if whole, err := objstore.ParseHash(string(c.Hash)); err == nil || c.Hash == "" {
+		return whole, nil
+	}
+	data, err := ask(e, source, ops.Cat, history.ObjectRequest{Name: string(c.Hash)})
+	return objstore.Sum(data), err
+}
+
+func (c *logCmd) print(e *env, source ops.Source, req history.LogRequest) (err error) {
+	req.Filter.Hash, err = c.wholeHash(e, source)
+	if err != nil {
+		return err
+	}
 	shown, err := viewCounting(e, source, ops.Log, req, c.jsonFlag, "No commit matches.")
+	if err == nil && shown == 0 {
+		err = sayDoubts(e, source, req)
+	}
 	if err != nil || (shown > 0 && shown == req.Limit) {
 		return err
 	}
@@ -115,15 +117,4 @@ func (c *logCmd) print(e *env, source ops.Source, req history.LogRequest) error 
 		e.say("Older commits were not searched: the " + cut.String() + ". " + advice)
 	}
 	return err
-}
-
-// An rsyncName is the rsync URI of an object, a directory or a whole host.
-type rsyncName string
-
-func (n *rsyncName) UnmarshalText(text []byte) error {
-	*n = rsyncName(text)
-	if !history.IsURI(string(text)) {
-		return fmt.Errorf("%.200q is not an rsync URI", text)
-	}
-	return nil
 }

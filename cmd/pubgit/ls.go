@@ -8,7 +8,7 @@ import (
 
 type lsCmd struct {
 	URI       rsyncName      `arg:"" optional:"" name:"uri" help:"Only this object, or those below this directory."`
-	At        string         `placeholder:"REV" help:"The revision. The default is HEAD."`
+	At        revision       `placeholder:"REV" help:"The revision. The default is HEAD."`
 	Publisher journal.Handle `placeholder:"HANDLE" help:"Only this publisher's objects."`
 	Prefix    string         `placeholder:"PREFIX" help:"Only ROAs with a prefix that covers this prefix or address, or lies within it."`
 	Exact     bool           `help:"Match --prefix exactly."`
@@ -32,6 +32,12 @@ func (c *lsCmd) Run(e *env) error {
 	if err != nil {
 		return usageError(err.Error())
 	}
-	req := history.ListRequest{At: c.At, Route: route, Scope: history.Scope{Publisher: c.Publisher, URI: string(c.URI)}}
-	return view(e, ops.List, req, c.historyFlags, "No objects.")
+	req := history.ListRequest{At: c.At.portable(), Route: route, Scope: history.Scope{Publisher: c.Publisher, URI: string(c.URI)}}
+	return c.withSource(e, func(source ops.Source) error {
+		shown, err := viewCounting(e, source, ops.List, req, c.jsonFlag, "No objects.")
+		if err != nil || shown > 0 {
+			return err
+		}
+		return sayDoubts(e, source, history.LogRequest{Filter: history.Filter{URI: string(c.URI)}})
+	})
 }

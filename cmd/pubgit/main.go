@@ -14,6 +14,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"example.org/pubgit/internal/disk/owner"
+	"example.org/pubgit/internal/disk/paths"
 )
 
 // The exit statuses.
@@ -26,11 +27,12 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
-	os.Exit(run(ctx, os.Args[1:]))
+	e := &env{ctx: ctx, stdin: os.Stdin, stdout: bufio.NewWriter(os.Stdout), stderr: os.Stderr}
+	os.Exit(e.run(os.Args[1:]))
 }
 
-func run(ctx context.Context, args []string) int {
-	e := &env{ctx: ctx, stdin: os.Stdin, stdout: bufio.NewWriter(os.Stdout), stderr: os.Stderr}
+func (e *env) run(args []string) int {
+	args = withHelpFirst(args)
 	parser := newParser(&e.globals, commandsFor(args))
 	completeIfAsked(parser)
 	parsed, err := parser.Parse(args)
@@ -39,12 +41,13 @@ func run(ctx context.Context, args []string) int {
 			return e.fail(err, exitFailure)
 		}
 		e.fail(err, exitUsage)
-		e.say(`See "pubgit --help", or that of a command.`)
+		e.say(seeHelp(err))
 		return exitUsage
 	}
 	if err := e.becomeOwner(parsed.Selected()); err != nil {
 		return e.fail(err, exitFailure)
 	}
+	e.warnOfDoubts(parsed)
 	err = errors.Join(parsed.Run(e), e.stdout.Flush())
 	if _, usage := errors.AsType[usageError](err); usage {
 		return e.fail(err, exitUsage)
@@ -72,6 +75,9 @@ func (e *env) becomeOwner(command *kong.Node) error {
 func (e *env) fail(err error, status int) int {
 	for line := range strings.SplitSeq(err.Error(), "\n") {
 		e.say("pubgit: " + line)
+	}
+	if whose := paths.Whose(err); whose != "" {
+		e.say("pubgit: " + whose)
 	}
 	return status
 }

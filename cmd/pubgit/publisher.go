@@ -1,6 +1,8 @@
 package main
 
 import (
+	"errors"
+
 	"example.org/pubgit/internal/audit/status"
 	"example.org/pubgit/internal/ops"
 	"example.org/pubgit/internal/ops/publishers"
@@ -49,8 +51,10 @@ type handleArg struct {
 
 // Validate keeps an unset shell variable from meaning every publisher.
 func (a handleArg) Validate() error {
-	_, err := journal.ParseHandle(string(a.Handle))
-	return err
+	if a.Handle == "" {
+		return errors.New(`name the publisher by its handle, as "pubgit publisher list" shows it`)
+	}
+	return nil
 }
 
 type reasonFlag struct {
@@ -77,7 +81,7 @@ type termsFlags struct {
 	AllowStaleCRL *bool    `name:"allow-stale-crl" negatable:"" help:"Accept queries whose CRL is past its nextUpdate."`
 	Check         *string  `enum:"off,warn,reject,default" help:"This publisher's own --check: off, warn, reject or default."`
 	MaxObjects    *int64   `placeholder:"N" help:"Its own limit on objects; 0 for the server's."`
-	MaxBytes      *int64   `placeholder:"N" help:"Its own limit on bytes; 0 for the server's."`
+	MaxBytes      *int64   `type:"own-size" placeholder:"SIZE" help:"Its own limit on bytes; 0 for the server's."`
 	Rate          *float64 `placeholder:"N" help:"Its own limit on queries a second; 0 for the server's."`
 	Burst         *int     `placeholder:"N" help:"Its own limit on queries in a burst; 0 for the server's."`
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"example.org/pubgit/internal/disk/damage"
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/internal/ops/repair"
 	"example.org/pubgit/internal/text/printable"
@@ -32,6 +33,9 @@ func (c *repairCmd) Run(e *env) error {
 		return err
 	}
 	if c.From != "" {
+		if err := paths.Local(c.From); err != nil {
+			return fmt.Errorf("--from: %w; first clone it, or download the backup", err)
+		}
 		c.From = kong.ExpandPath(c.From)
 		if err := repair.CheckSource(c.From); err != nil {
 			return fmt.Errorf("--from: %w", err)

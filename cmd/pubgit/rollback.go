@@ -1,13 +1,15 @@
 package main
 
 import (
+	"errors"
+
 	"example.org/pubgit/internal/ops"
 	"example.org/pubgit/internal/ops/rollback"
 	"example.org/pubgit/journal"
 )
 
 type rollbackCmd struct {
-	To        string         `placeholder:"REV" help:"The last good revision."`
+	To        revision       `placeholder:"REV" help:"The last good revision."`
 	Publisher journal.Handle `placeholder:"HANDLE" help:"The publisher to roll back."`
 	All       bool           `help:"Roll back every publisher."`
 	Held      bool           `help:"Roll back the publishers whose loss is being held, to what validators have. It needs no --to."`
@@ -36,6 +38,16 @@ Examples:
 // previewLines is the length of each list in a preview.
 const previewLines = 20
 
+// Validate refuses a time that is yet to come. It would name the newest commit, and the
+// operator would be told that nothing needs to change.
+func (c *rollbackCmd) Validate() error {
+	to, _ := c.To.moment()
+	if r := to.reading(); r.Future() {
+		return errors.New("--to " + r.Doubt())
+	}
+	return nil
+}
+
 func (c *rollbackCmd) checkFlags() error {
 	switch {
 	case c.Held && (c.All || c.Publisher != "" || c.To != "" || len(c.places()) > 0):
@@ -54,7 +66,7 @@ func (c *rollbackCmd) Run(e *env) error {
 	if err := c.checkFlags(); err != nil {
 		return err
 	}
-	p, err := call(e, ops.PreviewRollback, rollback.Request{To: c.To, Publisher: c.Publisher, Held: c.Held, Freeze: !c.NoFreeze, Archives: c.places()})
+	p, err := call(e, ops.PreviewRollback, rollback.Request{To: c.To.portable(), Publisher: c.Publisher, Held: c.Held, Freeze: !c.NoFreeze, Archives: c.places()})
 	if err != nil {
 		return err
 	}

@@ -1,8 +1,6 @@
 package main
 
 import (
-	"fmt"
-
 	"example.org/pubgit/internal/ops"
 )
 
@@ -14,11 +12,11 @@ type rrdpCmd struct {
 
 type rrdpResetCmd struct {
 	NewOrigin bool `help:"Also give the log a new origin, as after the journal was put back. Every witness must then register it."`
-	Yes       bool `short:"y" help:"Do not ask before a new origin."`
+	Yes       bool `short:"y" help:"Do not ask."`
 }
 
 func (*rrdpResetCmd) Help() string {
-	return `Every validator then fetches the whole snapshot, so expect a burst of traffic. A restart, a rollback and a failover need no reset.
+	return `Every validator then fetches the whole snapshot, so expect a burst of traffic. A restart, a rollback and a failover need no reset. It asks at a terminal, and prints the new session's id.
 
 Example:
 
@@ -29,12 +27,28 @@ func (c *rrdpResetCmd) Run(e *env) error {
 	if c.NewOrigin {
 		return c.startOrigin(e)
 	}
+	dir, err := e.dir()
+	if err != nil {
+		return err
+	}
+	if err := dir.Check(); err != nil {
+		return err
+	}
+	// Scripts have always run it without --yes.
+	flags := askFlags{Yes: c.Yes || !e.atTerminal()}
+	if err := flags.ask(e, "Every validator will fetch the whole snapshot. A restart, a rollback and a failover need no reset.", "Start a new RRDP session?"); err != nil {
+		return err
+	}
 	session, err := call(e, ops.ResetSession, struct{}{})
 	if err != nil {
 		return err
 	}
-	_, err = fmt.Fprintln(e.stdout, session)
-	return err
+	return printSession(e, session)
+}
+
+func printSession(e *env, session string) error {
+	e.say("Started a new RRDP session, so every validator fetches the snapshot at its next visit. The session's id:")
+	return e.print(session + "\n")
 }
 
 func (c *rrdpResetCmd) startOrigin(e *env) error {
@@ -47,7 +61,7 @@ func (c *rrdpResetCmd) startOrigin(e *env) error {
 		return err
 	}
 	sayNewOrigin(e, started.CheckpointKey)
-	return e.print(started.Session + "\n")
+	return printSession(e, started.Session)
 }
 
 func sayNewOrigin(e *env, checkpointKey string) {

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"os"
+
 	"github.com/alecthomas/kong"
 
 	"example.org/pubgit/internal/node/settings"
@@ -25,5 +27,6 @@ func (c *serveCmd) Run(e *env) error {
 	if err != nil {
 		return err
 	}
+	e.warn(settings.Misspelt(os.Environ())...)
 	return server.Run(e.ctx, dir, c.Settings, server.Options{Logger: server.NewLogger(e.stderr, c.Settings), Version: version()})
 }

@@ -1,12 +1,14 @@
 package main
 
 import (
+	"errors"
+
 	"example.org/pubgit/internal/audit/history"
 	"example.org/pubgit/internal/ops"
 )
 
 type showCmd struct {
-	Name string `arg:"" optional:"" default:"HEAD" name:"rev" help:"A revision, or an object's SHA-256 or rsync URI."`
+	Name revision `arg:"" optional:"" default:"HEAD" name:"rev" help:"A revision, or an object's SHA-256 or rsync URI."`
 	historyFlags
 }
 
@@ -21,8 +23,19 @@ Examples:
 }
 
 func (c *showCmd) Run(e *env) error {
-	if history.NamesObject(c.Name) {
-		return view(e, ops.ShowObject, history.ObjectRequest{Name: c.Name}, c.historyFlags, "")
+	name := string(c.Name)
+	object := history.ObjectRequest{Name: name}
+	if history.NamesObject(name) {
+		return view(e, ops.ShowObject, object, c.historyFlags, "")
 	}
-	return view(e, ops.ShowCommit, c.Name, c.historyFlags, "")
+	return c.withSource(e, func(source ops.Source) error {
+		_, notCommit := viewCounting(e, source, ops.ShowCommit, c.Name.portable(), c.jsonFlag, "")
+		if notCommit == nil || !history.StartsHash(name) {
+			return notCommit
+		}
+		if _, notObject := viewCounting(e, source, ops.ShowObject, object, c.jsonFlag, ""); notObject != nil {
+			return errors.Join(notCommit, notObject)
+		}
+		return nil
+	})
 }

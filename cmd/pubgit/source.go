@@ -1,13 +1,32 @@
 package main
 
 import (
+	"errors"
+	"fmt"
+
+	"github.com/alecthomas/kong"
+
+	"example.org/pubgit/internal/audit/history"
 	"example.org/pubgit/internal/audit/verify"
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/ops"
 )
 
+// A clonePath is the absolute path of a clone of the journal.
+type clonePath string
+
+func (c *clonePath) UnmarshalText(text []byte) error {
+	path := string(text)
+	if err := paths.Local(path); err != nil {
+		return fmt.Errorf(`%w; run "git clone %.300s journal", and give --repo journal`, err, path)
+	}
+	*c = clonePath(kong.ExpandPath(path))
+	return nil
+}
+
 // sourceFlags say where a command reads history.
 type sourceFlags struct {
-	Repo string `type:"path" placeholder:"PATH" help:"A clone of the journal to read, in place of a data directory."`
+	Repo clonePath `placeholder:"PATH" help:"A clone of the journal to read, in place of a data directory."`
 	archiveFlag
 }
 
@@ -15,7 +34,7 @@ func (f sourceFlags) readsClone() bool { return f.Repo != "" }
 
 // withSource calls use with the history that the flags name.
 func (f sourceFlags) withSource(e *env, use func(ops.Source) error) error {
-	source := ops.Source{Clone: f.Repo, Archives: f.places()}
+	source := ops.Source{Clone: string(f.Repo), Archives: f.places()}
 	if !f.readsClone() {
 		var err error
 		source.Dir, err = e.dir()
@@ -25,7 +44,7 @@ func (f sourceFlags) withSource(e *env, use func(ops.Source) error) error {
 	}
 	return source.Open(e.ctx, func(opened ops.Source) error {
 		if f.readsClone() {
-			warnOfOneBranch(e, f.Repo)
+			warnOfOneBranch(e, source.Clone)
 		}
 		return use(opened)
 	})
@@ -45,4 +64,14 @@ func ask[Request, Result any](e *env, source ops.Source, op ops.Op[Request, Resu
 		return nil
 	})
 	return last, err
+}
+
+// sayDoubts follows an empty answer with what in the question looks like a mistake.
+func sayDoubts(e *env, source ops.Source, req history.LogRequest) error {
+	doubts, err := ask(e, source, ops.Doubts, req)
+	if errors.Is(err, ops.ErrOtherVersion) {
+		return nil // a server of an earlier release has none
+	}
+	e.warn(doubts...)
+	return err
 }

@@ -10,7 +10,7 @@ import (
 )
 
 type verifyCmd struct {
-	Repo         string        `type:"path" placeholder:"PATH" help:"A clone of the journal, bare or not. The default is the data directory's own."`
+	Repo         clonePath     `placeholder:"PATH" help:"A clone of the journal, bare or not. The default is the data directory's own."`
 	PinServerKey string        `placeholder:"KEY" help:"The key that must sign every commit: SHA256:... or ssh-ed25519 ...."`
 	PinPublisher []string      `sep:"none" placeholder:"HANDLE=KEY" help:"A key that the publisher may have had; any other is damage. KEY is the SHA-256 that \"publisher show\" prints, or a file with its certificate or publisher_request. Repeatable."`
 	PinCommit    []string      `sep:"none" placeholder:"ID-or-CHAIN" help:"A commit seen earlier, which must still be in the history. Repeatable."`
@@ -51,6 +51,9 @@ func (c *verifyCmd) pins(e *env) (pins verify.Pins, err error) {
 	if err != nil {
 		return pins, usageError(err.Error())
 	}
+	for _, pin := range pins.Short() {
+		e.warn("--pin-commit " + pin + " is short enough to be forged; for proof, pin the whole values that verify prints")
+	}
 	return pins, nil
 }
 
@@ -63,7 +66,7 @@ func (c *verifyCmd) Run(e *env) error {
 	if err != nil {
 		return err
 	}
-	own := c.Repo == ""
+	repo, own := string(c.Repo), c.Repo == ""
 	if own {
 		dir, err := e.dir()
 		if err != nil {
@@ -72,7 +75,7 @@ func (c *verifyCmd) Run(e *env) error {
 		if err := dir.Check(); err != nil {
 			return err
 		}
-		c.Repo = dir.Journal()
+		repo = dir.Journal()
 	}
 	bundles, release, err := archive.Bundles(e.ctx, c.places())
 	if err != nil {
@@ -92,7 +95,7 @@ func (c *verifyCmd) Run(e *env) error {
 	if c.Resume && !c.Verbose {
 		text = (*verify.Report).Summary
 	}
-	report, err := run(e.ctx, c.Repo, verify.Options{
+	report, err := run(e.ctx, repo, verify.Options{
 		Pins: pins, Own: own, Bundles: bundles, Grace: c.Grace, AllSnapshots: c.AllSnapshots,
 		Progress: func(what string, done, total int) {
 			if time.Since(shown) >= interval {
@@ -105,9 +108,9 @@ func (c *verifyCmd) Run(e *env) error {
 		return err
 	}
 	historyOK, historyText := report.OK, text(report)
-	report.Witnessed = checkWitnesses(c.Repo, report)
+	report.Witnessed = checkWitnesses(repo, report)
 	if historyOK {
-		report.Served, err = c.checkServed(e, c.Repo, bundles, servedOptions)
+		report.Served, err = c.checkServed(e, repo, bundles, servedOptions)
 		if err != nil {
 			return err
 		}

@@ -12,6 +12,7 @@ import (
 	"example.org/pubgit/internal/audit/verify"
 	"example.org/pubgit/internal/audit/witness"
 	"example.org/pubgit/internal/text/printable"
+	"example.org/pubgit/internal/text/textenc"
 )
 
 type witnessFlags struct {
@@ -59,7 +60,7 @@ func (f *witnessFlags) readPolicy(e *env) (*witness.Policy, error) {
 
 func (f *witnessFlags) readCheckpoint(e *env) ([]byte, error) {
 	if !strings.HasPrefix(f.Checkpoint, "http://") && !strings.HasPrefix(f.Checkpoint, "https://") {
-		return e.readFile(f.Checkpoint)
+		return readSavedCheckpoint(e, f.Checkpoint)
 	}
 	ctx, cancel := context.WithTimeout(e.ctx, time.Minute)
 	defer cancel()
@@ -77,6 +78,19 @@ func (f *witnessFlags) readCheckpoint(e *env) ([]byte, error) {
 		return nil, fmt.Errorf("%s: %s: %.200s", f.Checkpoint, response.Status, strings.TrimSpace(string(body)))
 	}
 	return body, err
+}
+
+// readSavedCheckpoint undoes what a shell or an editor did to the text that was signed.
+func readSavedCheckpoint(e *env, path string) ([]byte, error) {
+	saved, err := e.readFile(path)
+	if err != nil {
+		return nil, err
+	}
+	text, err := textenc.Decode(saved)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return []byte(strings.TrimSpace(strings.ReplaceAll(string(text), "\r\n", "\n")) + "\n"), nil
 }
 
 func witnessedText(w *verify.Witnessed) string {

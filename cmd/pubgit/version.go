@@ -15,3 +15,11 @@ func version() string {
 	}
 	return cmp.Or(release, "devel")
 }
+
+type versionCmd struct{}
+
+func (*versionCmd) Help() string { return examples("pubgit version") }
+
+func (*versionCmd) leavesDataAlone() {}
+
+func (*versionCmd) Run(e *env) error { return e.print("pubgit " + version() + "\n") }

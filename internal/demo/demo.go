@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net"
 	"net/http"
 	"net/url"
@@ -19,6 +20,7 @@ import (
 	"time"
 
 	"example.org/pubgit/internal/disk/durable"
+	"example.org/pubgit/internal/disk/paths"
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/internal/node/settings"
 	"example.org/pubgit/internal/server"
@@ -78,7 +80,10 @@ func Run(ctx context.Context, opts Options) (err error) {
 		}
 		d.Dir = node.Dir(dir)
 	}
-	saved, err := loadWorld(d.path("demo", "ca.json"))
+	if err := paths.Folder(string(d.Dir)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	saved, err := loadWorld(d.Dir.DemoState())
 	if err != nil {
 		return err
 	}
@@ -152,7 +157,7 @@ func (d *demo) prepare(ctx context.Context, s *settings.Settings, saved *savedWo
 		saved = &savedWorld{Address: address.String(), RsyncBase: fmt.Sprintf("rsync://localhost:%d/repo/", d.RsyncPort)}
 	}
 	site := (&url.URL{Scheme: "https", Host: saved.Address}).String()
-	d.world, err = newWorld(d.path("demo", "ca.json"), saved, site+"/rrdp/notification.xml")
+	d.world, err = newWorld(d.Dir.DemoState(), saved, site+"/rrdp/notification.xml")
 	if err != nil {
 		return err
 	}

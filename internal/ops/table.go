@@ -29,6 +29,7 @@ var (
 	ShowObject = read("history.object", one(showObject))
 	Diff       = read("history.diff", one(diff))
 	Cat        = read("history.bytes", one(objectBytes))
+	Doubts     = read("history.doubts", one(doubts))
 
 	ArchivedPart   = read("history.archived", one(archivedPart))
 	PreviewArchive = write("archive.preview", one(archive.Plan))
@@ -77,7 +78,7 @@ var (
 // served is the table as a server offers it.
 var served = []operation{
 	Status, Profile, Scrub, CatchUp,
-	Log, List, ShowCommit, ShowObject, Diff, Cat,
+	Log, List, ShowCommit, ShowObject, Diff, Cat, Doubts,
 	ArchivedPart, PreviewArchive, Archive, Shrink,
 	ListPublishers, PublisherResponse, AddPublisher, UpdatePublisher, FreezePublisher, RemovePublisher,
 	Refusals,

@@ -17,7 +17,7 @@ type ASN uint32
 
 // ParseASN reads "64496" or "AS64496", in either case.
 func ParseASN(s string) (ASN, error) {
-	n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToUpper(s), "AS"), 10, 32)
+	n, err := strconv.ParseUint(strings.TrimSpace(strings.TrimPrefix(strings.ToUpper(strings.TrimSpace(s)), "AS")), 10, 32)
 	if err != nil {
 		return 0, fmt.Errorf("%q is not an AS number: write one like 64496 or AS64496", s)
 	}

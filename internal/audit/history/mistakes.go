@@ -39,10 +39,12 @@ func (h *History) ExplainHandle(ctx context.Context, err error) error {
 	return fmt.Errorf("%w%s", err, h.nearHandle(unknown.Handle()))
 }
 
-// lastOf returns the newest commit about a publisher, or nil.
+// lastOf returns the newest commit about a publisher, or nil if none can be read.
 func (h *History) lastOf(ctx context.Context, handle journal.Handle) *Entry {
-	for e := range h.Log(ctx, Filter{Publisher: handle}) {
-		return e
+	for e, err := range h.Log(ctx, Filter{Publisher: handle}) {
+		if err == nil {
+			return e
+		}
 	}
 	return nil
 }
@@ -83,20 +85,25 @@ func (h *History) doubtOfURI(f Filter) string {
 	if f.URI == "" || h.journal.Observed() != nil {
 		return ""
 	}
-	base, dir := string(head.Config().RsyncBase), string(f.dir())
-	if strings.HasPrefix(base, dir) {
-		return ""
+	var bases []string
+	for _, base := range head.Config().RsyncBases() {
+		if strings.HasPrefix(string(base), string(f.dir())) {
+			return ""
+		}
+		bases = append(bases, string(base))
 	}
-	rest, ok := strings.CutPrefix(dir, base)
+	base, ok := head.Config().RsyncBaseOf(journal.URI(f.dir()))
 	if !ok {
-		return "this repository's URIs start with " + base
+		return "this repository's URIs start with " + strings.Join(bases, " or ")
 	}
-	first, _, _ := strings.Cut(rest, "/")
+	first, _, _ := strings.Cut(string(f.dir()[len(base):]), "/")
 	all, _ := head.Publishers() // it is only a hint
 	folders := map[string]bool{}
 	for _, p := range all {
-		folder, _, _ := strings.Cut(strings.TrimPrefix(string(p.Base), base), "/")
-		folders[folder] = true
+		if below, ok := strings.CutPrefix(string(p.Base), string(base)); ok {
+			folder, _, _ := strings.Cut(below, "/")
+			folders[folder] = true
+		}
 	}
 	if hint := near.Hint(first, slices.Collect(maps.Keys(folders))); !folders[first] && hint != "" {
 		return fmt.Sprintf("no publisher's base is in the folder %.300q%s", first, hint)

@@ -6,13 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
 	"example.org/pubgit/internal/audit/history"
 	"example.org/pubgit/internal/rpki"
 	"example.org/pubgit/internal/text/printable"
+	"example.org/pubgit/internal/text/when"
 	"example.org/pubgit/journal"
 )
 
@@ -59,12 +60,9 @@ func (s *site) meanings(ctx context.Context, text string) (found []choice, err e
 	return s.findKey(ctx, text)
 }
 
-// startOfHash is as much as the pages display of a SHA-256, or a little less, or more.
-var startOfHash = regexp.MustCompile(`^[0-9a-f]{8,64}$`)
-
 func (s *site) findByHash(ctx context.Context, text string) (found []choice, err error) {
 	digits := strings.ToLower(text)
-	if !startOfHash.MatchString(digits) {
+	if !history.StartsHash(digits) {
 		return nil, nil
 	}
 	hashes, err := s.Journal.Store().HashesWithPrefix(digits)
@@ -106,6 +104,10 @@ func (s *site) findRevision(_ context.Context, text string) (found []choice, err
 	}
 	if err != nil {
 		return nil, err
+	}
+	if r, err := when.Read(text, time.Now().UTC()); err == nil && r.Future() && !strings.HasPrefix(c.ID.String(), text) {
+		// The timeline says how the time was read, where the newest commit's page would pass for the answer.
+		return append(found, choice{Text: "Commits until " + text, Link: link("/commits", "until", text)}), nil
 	}
 	return append(found, choice{Text: fmt.Sprintf("Commit %.12s: %s", c.ID, c.Subject), Link: "/commits/" + c.ID.String()}), nil
 }

@@ -104,8 +104,8 @@ func (s *site) payloadsOf(e *history.Entry) (says excerpt[rpki.Statement], err e
 
 var kinds = []journal.Kind{journal.KindQuery, journal.KindRollback, journal.KindHold, journal.KindPublisher, journal.KindImport, journal.KindObserved, journal.KindKeyRotation, journal.KindBPKI, journal.KindCheckpoint, journal.KindInit}
 
-// parseFilter reads the parameters that "pubgit log" has as flags.
-func parseFilter(values url.Values, now time.Time) (f history.Filter, err error) {
+// parseFilter reads the parameters that "pubgit log" has as flags, and says which it may have misread.
+func (s *site) parseFilter(values url.Values, now time.Time) (f history.Filter, doubts []string, err error) {
 	read := func(name string, parse func(string) error) {
 		if text := strings.TrimSpace(values.Get(name)); text != "" {
 			if problem := parse(text); problem != nil {
@@ -116,9 +116,15 @@ func parseFilter(values url.Values, now time.Time) (f history.Filter, err error)
 	read("publisher", func(s string) (err error) { f.Publisher, err = journal.ParseHandle(s); return })
 	read("prefix", func(s string) (err error) { f.Prefix, err = history.ParsePrefix(s); return })
 	read("asn", func(s string) (err error) { f.ASN = new(rpki.ASN); *f.ASN, err = rpki.ParseASN(s); return })
-	read("hash", func(s string) (err error) { f.Hash, err = objstore.ParseHash(s); return })
-	read("since", func(s string) (err error) { f.Since, err = when.Parse(s, now); return })
-	read("until", func(s string) (err error) { f.Until, err = when.Parse(s, now); return })
+	read("hash", func(text string) (err error) { f.Hash, err = s.History.HashOf(text); return })
+	readTime := func(name string) (r when.Reading) {
+		read(name, func(s string) (err error) { r, err = when.Read(s, now); return })
+		if doubt := r.Doubt(); doubt != "" {
+			doubts = append(doubts, doubt)
+		}
+		return r
+	}
+	f.Since, f.Until = readTime("since").Time, readTime("until").Last
 	read("before", func(s string) (err error) { f.Before, err = strconv.ParseUint(s, 10, 63); return })
 	read("after", func(s string) (err error) { f.After, err = strconv.ParseUint(s, 10, 63); return })
 	read("kind", func(s string) error {
@@ -129,7 +135,7 @@ func parseFilter(values url.Values, now time.Time) (f history.Filter, err error)
 		return nil
 	})
 	f.URI, f.Flagged = strings.TrimSpace(values.Get("uri")), values.Get("flagged") != ""
-	return f, err
+	return f, doubts, err
 }
 
 type timelinePage struct {
@@ -151,7 +157,8 @@ func (s *site) timeline(r *http.Request) (*response, error) {
 			p.Filters = append(p.Filters, name+" "+printable.Excerpt(value, 200))
 		}
 	}
-	f, err := parseFilter(p.Form, time.Now())
+	// The server's own zone means nothing to a visitor.
+	f, doubts, err := s.parseFilter(p.Form, time.Now().UTC())
 	if f.Flagged {
 		p.Filters = append(p.Filters, "flagged")
 	}
@@ -170,6 +177,14 @@ func (s *site) timeline(r *http.Request) (*response, error) {
 	if err != nil {
 		return nil, err
 	}
+	if len(p.Commits.Rows) == 0 {
+		more, err := s.History.Doubts(r.Context(), history.LogRequest{Filter: f})
+		if err != nil {
+			return nil, err
+		}
+		doubts = append(doubts, more...)
+	}
+	p.Problem = strings.Join(doubts, "; ")
 	if p.Commits.More {
 		p.Older = changed(r.URL, "before", strconv.FormatUint(p.Commits.Rows[pageSize-1].Sequence, 10))
 	}

@@ -193,7 +193,7 @@ func (s *site) errorPage(r *http.Request, err error) *response {
 	switch {
 	case ok:
 	case errors.Is(err, journal.ErrUnknownRevision), errors.Is(err, journal.ErrUnknownPublisher), errors.Is(err, history.ErrNoObject):
-		e = &refusal{http.StatusNotFound, err.Error()}
+		e = &refusal{http.StatusNotFound, s.History.ExplainHandle(r.Context(), err).Error()}
 	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, context.Canceled):
 		e = &refusal{http.StatusServiceUnavailable, "The server is busy, or is still indexing its history. Try again in a minute."}
 	default:

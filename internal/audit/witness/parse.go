@@ -1,11 +1,13 @@
 package witness
 
 import (
+	"bytes"
 	"encoding/base64"
 	"errors"
 	"fmt"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"filippo.io/torchwood"
 	"golang.org/x/mod/sumdb/note"
@@ -26,13 +28,21 @@ type parser struct {
 // gives no URLs, lets one witness count twice, takes "quorum a b" for "quorum a", and
 // panics at an empty line that ends in CRLF.
 func ParsePolicy(data []byte) (*Policy, error) {
-	text, err := textenc.Decode(data)
-	if err != nil {
-		return nil, err
+	// A comment may be in any code page.
+	text, notText := textenc.Decode(data)
+	if notText != nil {
+		text = bytes.ToValidUTF8(data, []byte(string(utf8.RuneError)))
+	}
+	if !bytes.Contains(text, []byte("\n")) {
+		text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
 	}
 	p := parser{named: map[string]torchwood.Policy{}, members: map[string]bool{}, keys: map[string]bool{}}
 	for i, line := range strings.Split(string(text), "\n") {
-		if err := p.add(fieldsOf(line)); err != nil {
+		fields := fieldsOf(line)
+		if notText != nil && strings.ContainsAny(strings.Join(fields, ""), "\x00\uFFFD") {
+			return nil, notText
+		}
+		if err := p.add(fields); err != nil {
 			return nil, fmt.Errorf("line %d: %w", i+1, err)
 		}
 	}
@@ -44,7 +54,7 @@ func ParsePolicy(data []byte) (*Policy, error) {
 
 // fieldsOf leaves out a comment, which may also end a line. A name can have # inside.
 func fieldsOf(line string) (fields []string) {
-	for field := range strings.FieldsFuncSeq(line, func(r rune) bool { return r == ' ' || r == '\t' || r == '\r' }) {
+	for field := range strings.FieldsFuncSeq(line, func(r rune) bool { return r == ' ' || r == '\t' || r == '\r' || r == '\u00a0' }) {
 		if field[0] == '#' {
 			break
 		}

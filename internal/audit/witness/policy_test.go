@@ -27,7 +27,7 @@ func TestBadPoliciesAreRefusedWithTheirCause(t *testing.T) {
 		line("a") + "\nquorum none\n":                                "would prove nothing",
 		line("a") + "\ngroup g 0 a\nquorum g\n":                      "threshold",
 		"quorum a\n" + line("a"):                                     `no earlier line defines "a"`,
-		"\u00a0\n":                                                   "line 1",
+		"quorum caf\xe9\n":                                           "line 1: byte 0xe9 is not UTF-8",
 		line("a") + "\nquorum a\n":                                   "too few",
 		line("a") + " witness.test\nquorum a\n":                      "no http or https URL",
 	} {
@@ -50,8 +50,9 @@ func TestAPolicyIsReadAsEditorsSaveIt(t *testing.T) {
 	}
 	text += "group x any x#1 x#2\n group both all x y\nquorum both"
 	windows := "\ufeff" + strings.ReplaceAll(text, "\n", "\r\n")
+	pasted := "# caf\xe9\r" + strings.NewReplacer("\n", "\r", " ", "\u00a0").Replace(text)
 	wide := must.Get(binary.Append(nil, binary.LittleEndian, utf16.Encode([]rune(windows))))
-	for _, data := range [][]byte{[]byte(text), []byte(windows), wide} {
+	for _, data := range [][]byte{[]byte(text), []byte(windows), wide, []byte(pasted)} {
 		policy := must.Return(witness.ParsePolicy(data))(t)
 		policy.Witnesses[0].URL = ""
 		must.Succeed(t, policy.CheckURLs())

@@ -31,8 +31,8 @@ var (
 	flattened = regexp.MustCompile(`(?m)^(-----BEGIN [A-Z0-9 ]+-----)([^\n-]+)(-----END [A-Z0-9 ]+-----) *`)
 )
 
-// blocks returns a file's PEM blocks. DER counts as one.
-func blocks(data []byte) (found []*pem.Block) {
+// Blocks returns a file's PEM blocks. DER counts as one.
+func Blocks(data []byte) (found []*pem.Block) {
 	if kind := typeOfDER(data); kind != "" {
 		return []*pem.Block{{Type: kind, Bytes: data}}
 	}
@@ -69,7 +69,7 @@ func typeOfDER(data []byte) string {
 // Is reports whether a file is meant as PEM or DER, and is not XML with PEM inside.
 func Is(data []byte) bool {
 	isDER := len(data) > 1 && data[0] == 0x30 && data[1] >= 0x80
-	return isDER || len(blocks(data)) > 0 && !bytes.Contains(data, []byte("xmlns"))
+	return isDER || len(Blocks(data)) > 0 && !bytes.Contains(data, []byte("xmlns"))
 }
 
 // lacks says what a file holds in place of what is wanted.
@@ -79,7 +79,7 @@ func lacks(wanted string, data []byte) error {
 		Content asn1.RawValue
 	}
 	_, notPFX := asn1.Unmarshal(data, &pfx)
-	switch found := blocks(data); {
+	switch found := Blocks(data); {
 	case len(found) > 0:
 		return fmt.Errorf("it holds a PEM block of the type %.40q, and no %s", found[0].Type, wanted)
 	case len(bytes.TrimSpace(data)) == 0:
@@ -94,7 +94,7 @@ func lacks(wanted string, data []byte) error {
 
 // Certificates returns a file's certificates in plain PEM, without any key that shares the file.
 func Certificates(data []byte) (plain []byte, err error) {
-	for _, block := range blocks(data) {
+	for _, block := range Blocks(data) {
 		if block.Type == certificateType {
 			plain = append(plain, pem.EncodeToMemory(block)...)
 		}
@@ -132,7 +132,7 @@ func Roots(data []byte) (*x509.CertPool, error) {
 }
 
 func privateKey(data []byte) ([]byte, error) {
-	found := blocks(data)
+	found := Blocks(data)
 	i := slices.IndexFunc(found, func(b *pem.Block) bool { return strings.HasSuffix(b.Type, keyType) })
 	switch {
 	case i < 0:

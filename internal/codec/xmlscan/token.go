@@ -28,7 +28,7 @@ var declaration = regexp.MustCompile(strings.NewReplacer("_", `[ \t\r\n]`).Repla
 
 // prolog reads the byte-order mark and the XML declaration.
 func (s *Scanner) prolog() error {
-	if other := otherFormat(s.peek(4)); other != "" {
+	if other := OtherFormat(s.peek(4)); other != "" {
 		return s.Errorf("%s", other)
 	}
 	s.skip("\uFEFF")
@@ -52,8 +52,8 @@ func (s *Scanner) prolog() error {
 	return nil
 }
 
-// otherFormat says what a document is whose first bytes show that it is not UTF-8 text.
-func otherFormat(start []byte) string {
+// OtherFormat says what a document is whose first bytes show that it is not UTF-8 text, or else "".
+func OtherFormat(start []byte) string {
 	starts := func(prefix string) bool { return bytes.HasPrefix(start, []byte(prefix)) }
 	switch {
 	case starts("\xff\xfe\x00\x00"), starts("\x00\x00\xfe\xff"), starts("<\x00\x00\x00"), starts("\x00\x00\x00<"):

@@ -22,6 +22,7 @@ import (
 
 	"example.org/pubgit/internal/codec/ber"
 	"example.org/pubgit/internal/codec/bpki"
+	"example.org/pubgit/internal/codec/pemfile"
 	"example.org/pubgit/internal/text/textenc"
 	"example.org/pubgit/objstore"
 	"example.org/pubgit/publish/cms"
@@ -132,12 +133,12 @@ func ParsePublic(data []byte) (*Key, error) {
 var errNotPublic = errors.New(`it is neither a line of "ssh-add -L", nor a public key or a certificate in PEM`)
 
 func parsePublic(data []byte) (crypto.PublicKey, error) {
+	if blocks := pemfile.Blocks(data); len(blocks) > 0 {
+		return publicInPEM(blocks[0])
+	}
 	text, err := textenc.Decode(data)
 	if err != nil {
 		return nil, errNotPublic
-	}
-	if block, _ := pem.Decode(text); block != nil {
-		return publicInPEM(block)
 	}
 	key, _, _, rest, err := ssh.ParseAuthorizedKey(text)
 	if err != nil {

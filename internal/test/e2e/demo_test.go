@@ -38,7 +38,7 @@ func startDemo(t *testing.T) *demo {
 }
 
 func (d *demo) start(flags ...string) {
-	d.process = pubgittest.Start(d.t, d.Command(append([]string{"demo", "--every", "0s", "--rsync-port", d.rsyncPort,
+	d.process = pubgittest.Start(d.t, d.Command(append([]string{"demo", "--data", d.Dir, "--every", "0s", "--rsync-port", d.rsyncPort,
 		"--listen", d.IP.String() + ":8181", "--audit-listen", d.IP.String() + ":8182"}, flags...)...))
 	d.process.Until("the demo is ready", func() bool { return strings.Contains(d.process.Output(), "rsyncd.conf") })
 	d.Trust(filepath.Join(d.Dir, "tls.pem"))
@@ -170,7 +170,7 @@ func TestFORTTakesDeltas(t *testing.T) {
 func TestTheDemoLeavesARealRepositoryAlone(t *testing.T) {
 	t.Parallel()
 	s := pubgittest.NewSite(t).Init(module)
-	if _, stderr, status := s.Try(nil, "demo", "--listen", "127.0.0.1:0"); status != 1 || !strings.Contains(stderr, "not a demo's") {
+	if _, stderr, status := s.Try(nil, "demo", "--data", s.Dir, "--listen", "127.0.0.1:0"); status != 1 || !strings.Contains(stderr, "not a demo's") {
 		t.Errorf("status %d: %s", status, stderr)
 	}
 }

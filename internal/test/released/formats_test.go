@@ -27,6 +27,9 @@ func (p product) storedFields(t *testing.T) (entries []string) {
 	for _, parsed := range p.parse(t, slices.Collect(maps.Keys(formats))...) {
 		for name, document := range formats[parsed.Name()] {
 			object := parsed.Scope().Lookup(name)
+			if object == nil && p.source == *recordFrom {
+				continue // the document is newer than the release
+			}
 			if object == nil {
 				t.Fatalf("%s has no type %s: correct the table of formats", parsed.Path(), name)
 			}

@@ -21,8 +21,20 @@ func TestMain(m *testing.M) { pubgittest.Main(m) }
 
 const rsyncBase = "rsync://127.0.0.1:8873/repo/"
 
-// forEachRelease runs a test on each release's folder.
+// firstRelease has the data that has come furthest.
+const firstRelease = "95e4d7d"
+
+// forEachRelease runs a test of stored data on each release's folder, or outside CI on the first's.
 func forEachRelease(t *testing.T, test func(t *testing.T, folder string)) {
+	forEachFolder(t, func(t *testing.T, folder string) {
+		if filepath.Base(folder) != firstRelease {
+			testenv.OnlyInCI(t)
+		}
+		test(t, folder)
+	})
+}
+
+func forEachFolder(t *testing.T, test func(t *testing.T, folder string)) {
 	lists := must.Return(filepath.Glob(filepath.Join(testenv.Root(t), "testdata", "released", "*", "surface.txt")))(t)
 	if len(lists) == 0 {
 		t.Fatal("no release is recorded")

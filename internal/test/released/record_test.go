@@ -36,6 +36,7 @@ func TestRecord(t *testing.T) {
 	save(t, "surface.txt", []byte(strings.Join(surface, "\n")))
 
 	disk := release.newSite(t)
+	disk.Env = buckettest.Start(t).Env() // for its archive, whose place stays in the journal
 	disk.init()
 	disk.makeHistory(release, "disk.json")
 	disk.run("backup", "backup.tar")
@@ -99,9 +100,20 @@ func (s *site) makeHistory(release product, factsFile string) {
 	s.run("publisher", "freeze", "south", "--reason", "a frozen publisher")
 	s.addPublisher("west")
 	s.run("publisher", "remove", "west")
+	s.changeKeysAndArchive()
 
 	save(s.t, factsFile, must.Return(json.MarshalIndent(s.facts(), "", "\t"))(s.t))
 	server.Stop()
+}
+
+// changeKeysAndArchive makes the commits of format 2.
+func (s *site) changeKeysAndArchive() {
+	s.run("key", "rotate", "journal", "--yes")
+	s.run("key", "renew", "bpki", "--yes")
+	s.run("key", "rotate", "bpki", "--yes")
+	s.awaitSerial()
+	commits := s.commits()
+	s.run("archive", "--before", commits[len(commits)-4].Commit, "--to", "s3://"+buckettest.Bucket+"/archive", "--yes")
 }
 
 // wideDirectory returns more files than a git tree of the journal has before it is split.

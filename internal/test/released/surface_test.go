@@ -33,7 +33,7 @@ func TestSurface(t *testing.T) {
 		t.Run(part.name, func(t *testing.T) {
 			t.Parallel()
 			offered := part.entries(today(t), t)
-			forEachRelease(t, func(t *testing.T, folder string) {
+			forEachFolder(t, func(t *testing.T, folder string) {
 				recorded := strings.Split(string(must.Return(os.ReadFile(filepath.Join(folder, "surface.txt")))(t)), "\n")
 				recorded = slices.DeleteFunc(recorded, func(entry string) bool { return !strings.HasPrefix(entry, part.name+" ") })
 				if len(recorded) == 0 {

@@ -192,7 +192,7 @@ func TestClientFallsBackToTheSnapshot(t *testing.T) {
 		"404":             func() { p.n.Deltas[0].URI += "x" },
 		"of session":      delta("0", 0, "b=1"),
 		"has serial":      delta("", 1, "b=1"),
-		"cannot be empty": delta("", 0, ""),
+		"is empty":        delta("", 0, ""),
 		"twice":           delta("", 0, "b=1 b=1>2"),
 		"another hash":    delta("", 0, "b=1 a=9>2"),
 		"no object":       delta("", 0, "b=1>"),

@@ -66,7 +66,7 @@ func TestInChromium(t *testing.T) {
 		{"overview", "/", asText},
 		{"timeline", "/commits", asText},
 		{"filter", "/commits?since=" + url.QueryEscape(hostile), "<script>"},
-		{"commit", at(s.wipe), "pubgit rollback"},
+		{"commit", at(s.wipe), "Rolled back by"},
 		{"commit-rollback", at(s.rollback), asText},
 		{"commit-long", at(s.odd), "a&b='c'.html"},
 		{"publishers", "/publishers", string(s.long)},
@@ -109,6 +109,7 @@ func TestInChromium(t *testing.T) {
 	}
 
 	// The way from a prefix that went missing to the command that brings it back.
+	s.rollBack("north", s.wipe)
 	do(chromedp.Navigate(server.URL))
 	do(chromedp.SendKeys(chromedp.CSS("[name=q]"), "192.0.2.0/24\r"), chromedp.WaitVisible(chromedp.CSS(".filters")))
 	do(chromedp.Click(chromedp.CSS(".marked .id")), chromedp.Click(chromedp.CSS(".copy")))

@@ -73,6 +73,9 @@ func (s *site) commit(r *http.Request) (*response, error) {
 		Detail: d, Summary: summary(&d.Entry), Chain: c.Chain, Rollback: rollbackCommand(c),
 		Others: excerptOf(d.Affected, pageSize), Registrations: excerptOf(d.Registration, pageSize),
 	}
+	if !d.RolledBackBy.IsZero() {
+		p.Rollback = ""
+	}
 	p.Diff, err = changeListOf(r, w, d.Changes, d.Totals)
 	if err != nil {
 		return nil, err

@@ -26,15 +26,15 @@ const northBase = string(journaltest.Base) + "north/"
 
 func TestPagesTellTheIncident(t *testing.T) {
 	s := newIncident(t)
-	s.want("/", 200, "flagged north "+short(s.wipe), "frozen north", "expiring "+string(s.long), "12 commits, 2 flagged", "git clone http://example.com/journal.git", rpki.Unvalidated)
-	s.want("/commits?prefix=192.0.2.7", 200, short(s.wipe)+" north withdraw 107 mass-withdrawal AS64496 lost 192.0.2.0/24 max 24 serial 3", "!"+short(s.large))
+	s.want("/", 200, "!flagged north", "frozen north", "expiring "+string(s.long), "12 commits, 2 flagged", "git clone http://example.com/journal.git", rpki.Unvalidated)
+	s.want("/commits?prefix=192.0.2.7", 200, short(s.wipe)+" north withdraw 107 mass-withdrawal rolled back by "+short(s.rollback)+" AS64496 lost 192.0.2.0/24 max 24 serial 3", "!"+short(s.large))
 	s.want("/commits?flagged=1&publisher=north&since=1h+ago", 200, short(s.wipe), "!"+short(s.good))
 	s.want("/commits?until=2001-01-01", 200, "No commit matches")
-	s.want(at(s.wipe), 200, "mass-withdrawal", "0 gained, 106 lost", "withdrew 0.roa AS64496 lost 2001:db8::/48 max 48", "covered by serial 3",
-		fmt.Sprintf("pubgit rollback --publisher=north --to %s --reason 'undo %s'", short(s.good), short(s.wipe)))
+	s.want(at(s.wipe), 200, "mass-withdrawal", "0 gained, 106 lost", "withdrew 0.roa AS64496 lost 2001:db8::/48 max 48", "covered by serial 3")
+	s.want(at(s.large), 200, fmt.Sprintf("pubgit rollback --publisher=northeast --to %s --reason 'undo %s'", short(s.rollback), short(s.large)))
 	s.want(at(s.rollback), 200, "not signed by a publisher", "Restores "+short(s.good), "north: state active to frozen", "!download")
 	s.want("/commits/HEAD", 200, "gone: removed", "No object changed", "!pubgit rollback")
-	s.want("/publishers", 200, "north flagged frozen 107", "!gone")
+	s.want("/publishers", 200, "north frozen 107", "!gone")
 	s.want("/publishers?state=frozen&handle=nor", 200, "all 2", "!northeast")
 	s.want("/publishers/north", 200, northBase, "107 objects", "0.roa ROA AS64496", "4 commits, 1 flagged")
 	s.want("/publishers/gone", 200, "no longer registered", "Remove publisher gone")

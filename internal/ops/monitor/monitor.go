@@ -57,6 +57,7 @@ func Take(n *node.Node, now time.Time) (*status.Status, error) {
 			return nil, err
 		}
 	}
+	dropRepaired(s, n)
 	if err := addMassWithdrawals(s, n); err != nil {
 		return nil, err
 	}

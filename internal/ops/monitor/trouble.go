@@ -3,8 +3,10 @@ package monitor
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
+	"example.org/pubgit/internal/audit/history"
 	"example.org/pubgit/internal/audit/status"
 	"example.org/pubgit/internal/disk/damage"
 	"example.org/pubgit/internal/node"
@@ -15,6 +17,8 @@ import (
 const (
 	// refusalMemory is how long the status names a publisher for one refusal.
 	refusalMemory = 24 * time.Hour
+	// historyWait bounds the wait for the index of history, which may be being made.
+	historyWait = 5 * time.Second
 )
 
 func addRefusals(s *status.Status, n *node.Node, p *status.Publisher) {
@@ -32,6 +36,37 @@ func addRefusals(s *status.Status, n *node.Node, p *status.Publisher) {
 	if isRecent(p.Refusals.Unproven) {
 		s.Unproven = append(s.Unproven, p)
 	}
+}
+
+// dropRepaired takes away the flags that a rollback has undone. Where history cannot tell, they stay.
+func dropRepaired(s *status.Status, n *node.Node) {
+	ctx, cancel := context.WithTimeout(context.Background(), historyWait)
+	defer cancel()
+	s.Flagged = slices.DeleteFunc(s.Flagged, func(p *status.Publisher) bool {
+		c, err := unrepairedFlag(ctx, n, p.Handle, s.Time)
+		if err != nil {
+			return false
+		}
+		if c == nil {
+			c = new(journal.Commit)
+		}
+		p.Flags, p.FlaggedCommit = c.Flags, c.ID
+		return len(p.Flags) == 0
+	})
+}
+
+// unrepairedFlag returns a publisher's last flagged query or, if that was rolled back, a recent
+// one that was not. It returns nil if there is none.
+func unrepairedFlag(ctx context.Context, n *node.Node, h journal.Handle, now time.Time) (*journal.Commit, error) {
+	last, err := n.Journal.CommitAt(n.Journal.Activity(h).LastFlagged)
+	if err != nil {
+		return nil, err
+	}
+	repair, err := n.History().RolledBackBy(ctx, last)
+	if err != nil || repair.IsZero() {
+		return last, err
+	}
+	return n.History().Unrepaired(ctx, history.Filter{Publisher: h, Since: now.Add(-flagMemory), Before: last.Sequence})
 }
 
 func addMassWithdrawals(s *status.Status, n *node.Node) error {

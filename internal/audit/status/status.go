@@ -63,6 +63,8 @@ type Status struct {
 
 	// MassWithdrawals are those of the past hour that nothing has made good.
 	MassWithdrawals []loss.Withdrawal `json:"mass_withdrawals"`
+	// CountingLosses says that they are not known yet, as just after a start.
+	CountingLosses bool `json:"counting_losses,omitempty"`
 
 	// Refused have had a query of their own refused in the past day, or are among Failing. For
 	// Unproven, a request that anyone may have sent was refused in that time.

@@ -40,6 +40,9 @@ func (s *Status) WriteText(w io.Writer) error {
 	row("server", map[bool]string{true: "running", false: "stopped"}[s.Serving])
 	s.holdRows(row)
 	someRows(row, "LOSS", len(s.MassWithdrawals), func(i int) string { return s.MassWithdrawals[i].String() })
+	if s.CountingLosses {
+		row("loss", "not counted yet")
+	}
 	s.addressRows(row)
 	if c := s.Cluster; c != nil {
 		row("store", strings.TrimSuffix(c.Store+"; "+c.Problem, "; "))

@@ -20,6 +20,7 @@ import (
 	"example.org/pubgit/internal/disk/keyring"
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/internal/node/settings"
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/internal/text/textenc"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
@@ -125,7 +126,7 @@ func (r *restorer) audit(j *journal.Journal) error {
 	if r.SkipAudit {
 		return nil
 	}
-	r.Progress(fmt.Sprintf("Checking %d commits", r.Head.Sequence))
+	r.Progress("Checking " + phrase.Count(r.Head.Sequence, "commit"))
 	err := firstDamage(r.ctx, j.Store())
 	if err != nil && r.ctx.Err() == nil {
 		return fmt.Errorf("the backup is whole, but the history in it is not: %w\n--skip-audit restores it all the same", err)

@@ -75,8 +75,10 @@ func addMassWithdrawals(s *status.Status, n *node.Node) error {
 		return nil
 	}
 	found, err := n.Checker.Losses.Withdrawals(context.Background())
-	if errors.Is(err, loss.ErrCounting) || errors.Is(err, journal.ErrArchived) || errors.Is(err, damage.ErrDamaged) {
-		return nil // a cut has come meanwhile, or the rows on damage say it
+	// A cut may have come meanwhile, and the rows on damage say the rest.
+	s.CountingLosses = errors.Is(err, loss.ErrCounting) || errors.Is(err, journal.ErrArchived) || errors.Is(err, damage.ErrDamaged)
+	if s.CountingLosses {
+		return nil
 	}
 	s.MassWithdrawals = append(s.MassWithdrawals, found...)
 	return err

@@ -8,6 +8,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"example.org/pubgit/internal/disk/damage"
+	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/journal"
 )
 
@@ -122,7 +123,7 @@ func (r Report) Warnings() (warnings []string) {
 		warnings = append(warnings, fmt.Sprintf("validators may drop the whole repository over %.300s: %s", u.URI, u.Problem))
 	}
 	if r.UnfitCount > shown {
-		warnings = append(warnings, fmt.Sprintf(`and over %d more objects; after the import, "pubgit status --json" lists them`, r.UnfitCount-shown))
+		warnings = append(warnings, fmt.Sprintf(`and over %s; after the import, "pubgit status --json" lists them`, phrase.Count(r.UnfitCount-shown, "more object")))
 	}
 	return warnings
 }

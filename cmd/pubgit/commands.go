@@ -24,6 +24,7 @@ type command struct {
 // commands returns every command, in the order of "pubgit --help".
 func commands() []command {
 	return []command{
+		{name: "address", group: groupServer, grammar: &addressCmd{}, help: "Add an rsync base, or change the service address."},
 		{name: "demo", group: groupServer, grammar: &demoCmd{}, help: "Run the server on loopback, with a small RPKI that publishes to it."},
 		{name: "init", group: groupServer, grammar: &initCmd{}, help: "Make a new repository."},
 		{name: "join", group: groupServer, grammar: &joinCmd{}, help: "Make another node of a repository that is in a bucket."},

@@ -84,7 +84,7 @@ func TestAHandleThatCannotBeUsedIsReplaced(t *testing.T) {
 	t.Parallel()
 	site := NewSite(t).Init("rsync://example.net/repo/")
 	_, request := NewPublisher(t, "HANDLE")
-	for i, handle := range []string{"Société Exemple (prod).2", strings.Repeat("long", 300), "a//b/", `a\b`} {
+	for i, handle := range []string{"Société Modèle (prod).2", strings.Repeat("long", 300), "a//b/", `a\b`} {
 		odd := bytes.Replace(must.Return(request.Marshal())(t), []byte("HANDLE"), []byte(handle), 1)
 		if _, messages, status := site.Try(odd, "publisher", "add", "-"); status == 0 || !strings.Contains(messages, "--handle") {
 			t.Errorf("%q: status %d: %s", handle, status, messages)

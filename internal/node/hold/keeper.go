@@ -95,12 +95,15 @@ func (k *Keeper) follow(ctx context.Context) error {
 // Gate has the type of rrdp.Options.Gate. It ends a hold whose time has come, and starts
 // one if head has lost too much.
 func (k *Keeper) Gate(ctx context.Context, last *journal.Serial, head *journal.State) (*journal.State, error) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
 	h, err := head.Hold()
 	if err != nil {
 		return nil, err
 	}
+	if !h.Lasts() && k.isHarmless(last, head) {
+		return head, nil
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
 	if h.Lasts() {
 		if err := k.endIfDue(ctx); err != nil {
 			return nil, err
@@ -131,6 +134,16 @@ func (k *Keeper) Gate(ctx context.Context, last *journal.Serial, head *journal.S
 		k.opts.Log.Warn(`holding RRDP and rsync: see "pubgit status"`, "serial", last.Number, "because", c.Reason, "until", next.Until, "commit", c.ID)
 	}
 	return k.renewals.servedState(head, last)
+}
+
+// isHarmless spares most serials the wait for the count that follows a start. The newest
+// serial is always under the limit, so one that takes nothing from it is too.
+func (k *Keeper) isHarmless(last *journal.Serial, head *journal.State) bool {
+	if k.opts.Percent == 0 {
+		return true
+	}
+	served, err := head.Advance(last.Commit)
+	return err == nil && loss.TakesNothing(served, head)
 }
 
 // judge returns the hold that a state calls for, or nil. earlier is the last one, if any.

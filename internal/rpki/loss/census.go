@@ -43,6 +43,9 @@ func examine(uri journal.URI, data []byte) (role, []rpki.Payload) {
 		r.key = uri.Name()
 		return r, nil
 	}
+	if r.task.extension == ".roa" {
+		return examineROA(r, uri, data)
+	}
 	o, err := rpki.Decode(data)
 	if err != nil || o.Kind.Extension() != r.task.extension {
 		r.task.subject = fingerprintOf(uri)
@@ -59,13 +62,40 @@ func examine(uri journal.URI, data []byte) (role, []rpki.Payload) {
 	if o.ASPA != nil {
 		r.task.subject = fingerprintOf(o.ASPA.Customer)
 	}
-	if o.ROA == nil {
-		return r, nil
+	return r, nil
+}
+
+func examineROA(r role, uri journal.URI, data []byte) (role, []rpki.Payload) {
+	payloads, issuer := rpki.GlanceAtROA(data)
+	r.key = string(issuer)
+	if len(payloads) == 0 {
+		r.task.subject = fingerprintOf(uri)
 	}
-	for _, p := range o.ROA.Payloads {
+	for _, p := range payloads {
 		r.task.subject += fingerprintOf(p)
 	}
-	return r, o.ROA.Payloads
+	return r, payloads
+}
+
+// TakesNothing reports whether every object of one state is in another, or is replaced there
+// by one that does the same. If so, the loss cannot have grown. It needs no [Counter].
+func TakesNothing(from, to *journal.State) bool {
+	for d, err := range journal.Diff(from, to) {
+		if err != nil || d.New == nil {
+			return false
+		}
+		if d.Old == nil || hasOneForEachKey(d.URI) {
+			continue
+		}
+		old, errOld := d.Old.Bytes()
+		now, errNew := d.New.Bytes()
+		before, _ := examine(d.URI, old)
+		after, _ := examine(d.URI, now)
+		if errOld != nil || errNew != nil || before != after {
+			return false
+		}
+	}
+	return true
 }
 
 func hasOneForEachKey(uri journal.URI) bool {

@@ -148,6 +148,17 @@ func TestKeyRolloversLoseNothing(t *testing.T) {
 	l.expect("6 of 9 objects (66.6%) and 2 of 2 ROA payloads (100%)")
 }
 
+func TestReissuingTakesNothing(t *testing.T) {
+	l := newLedger(t, "north")
+	p := rpkitest.NewPoint("", "key").Fill(2)
+	l.Publish("north", p.Seal())
+	before := l.Head()
+	l.Publish("north", p.Fill(3).Seal())
+	if !loss.TakesNothing(before, l.Head()) || loss.TakesNothing(l.Head(), before) {
+		t.Error("only the way back takes a ROA")
+	}
+}
+
 func TestCopiesAndOtherFilesCountAsObjects(t *testing.T) {
 	l := newLedger(t, "north")
 	roa := rpkitest.NewPoint("", "key").Fill(1).Changes()["0.roa"]
@@ -233,7 +244,11 @@ func TestAgainstAModel(t *testing.T) {
 			roas[i] = 1 + random.IntN(15)
 			p.PutROA(name, rpki.ASN(roas[i]), "192.0.2.0/24")
 		}
-		l.Publish("north", p.Changes())
+		before := l.measure()
+		c := l.Publish("north", p.Changes())
+		if loss.TakesNothing(must.Return(l.At(c.Parent))(t), l.Head()) && l.measure().Percent() > before.Percent() {
+			t.Fatalf("a change that takes nothing raised the loss from %v to %v", before, l.measure())
+		}
 		l.Skip(time.Duration(random.IntN(3)) * 7 * time.Minute)
 
 		var want loss.Loss

@@ -17,10 +17,10 @@ import (
 
 // holdSamples are those of one setting.
 type holdSamples struct {
-	// warm is commit to notification on an idle server. early is that for a query sent as
-	// soon as the server listens.
-	warm, early []time.Duration
-	memory      int64
+	// warm is commit to notification for a small loss on an idle server. reissue is that for a
+	// new manifest as soon as the server listens, and early for a small loss straight afterwards.
+	warm, reissue, early []time.Duration
+	memory               int64
 }
 
 // hold takes turns between a server with the hold and one without, on the same data.
@@ -33,7 +33,8 @@ func (b *bench) hold() {
 		s.sampleSerials("15%", &with)
 	}
 	b.compare("Commit to notification, with the hold", median(with.warm), "without", median(without.warm), 1.1)
-	b.compare("Commit to notification straight after a start, with the hold", median(with.early), "without", median(without.early), 0)
+	b.compare("That for a new manifest straight after a start", median(with.reissue), "without", median(without.reissue), 0)
+	b.compare("That for the first loss after a start", median(with.early), "without", median(without.early), 0)
 	b.add(row{measure: "Peak memory, with the hold", ours: megabytes(with.memory), against: "without " + megabytes(without.memory), ratio: float64(with.memory) / float64(without.memory)})
 	s.undoIncident()
 }
@@ -44,14 +45,21 @@ func (s *server) sampleSerials(holdLoss string, into *holdSamples) {
 	s.env = []string{"PUBGIT_HOLD_LOSS=" + holdLoss, "PUBGIT_SCRUB_RATE=0"}
 	s.launch(0)
 	s.await(s.process, "it listened", s.listening)
-	early, _ := s.changeToNotification()
-	into.early = append(into.early, early)
+	p := s.points[0]
+	reissued, _ := s.timeChange(p, p.reissue(p.issuer(), nil))
+	into.reissue, into.early = append(into.reissue, reissued), append(into.early, s.timeLoss())
 	for range 5 {
 		s.settle(s.process)
-		warm, _ := s.changeToNotification()
-		into.warm = append(into.warm, warm)
+		into.warm = append(into.warm, s.timeLoss())
 	}
 	into.memory = max(into.memory, s.peakMemory())
+}
+
+// timeLoss returns the time to the notification of a change that loses a ROA's payloads.
+func (s *server) timeLoss() time.Duration {
+	p := s.points[0]
+	took, _ := s.timeChange(p, p.reissue(p.issuer(), []pubmsg.PDU{p.roa(p.issuer(), 0)}))
+	return took
 }
 
 // dropROAs returns a sound manifest and CRL, and the withdrawal of all else.
@@ -66,7 +74,9 @@ func (p *point) dropROAs() (pdus []pubmsg.PDU) {
 // undoIncident has three in ten publishers drop their ROAs, and times the way back.
 func (s *server) undoIncident() {
 	failing := s.points[:len(s.points)*3/10]
+	start := time.Now()
 	parallel(loaders, len(failing), func(i int) { s.send(sign(shared, failing[i], failing[i].dropROAs())) })
+	failed := time.Since(start)
 	var held *status.Hold
 	s.await(s.process, "a hold", func() bool {
 		held = must(ops.ShowHold.Call(s.ctx, node.Dir(s.dir), struct{}{}))
@@ -92,7 +102,7 @@ func (s *server) undoIncident() {
 			}
 		}
 	})
-	start := time.Now()
+	start = time.Now()
 	func() {
 		defer background.Wait()
 		defer close(done)
@@ -107,5 +117,5 @@ func (s *server) undoIncident() {
 		check(errors.New("the rollback did not leave just what validators had"))
 	}
 	log.Printf("%d of %d publishers' losses went out before the hold", len(failing)-len(held.Harmed), len(failing))
-	s.compare(fmt.Sprintf("`rollback --held` of %d publishers, preview included", len(held.Harmed)), took, "--hold-max", 2*time.Hour, 0)
+	s.compare(fmt.Sprintf("`rollback --held` of %d publishers, preview included", len(held.Harmed)), took, "their queries", failed, 0)
 }

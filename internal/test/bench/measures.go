@@ -105,8 +105,11 @@ func (s *server) snapshot() string {
 // serials. It returns how long after the reply the notification changed, and how
 // long after that the rsync tree had the change.
 func (s *server) changeToNotification() (rrdp, rsync time.Duration) {
-	before, p := s.notification(), s.points[0]
-	pdus := p.next()
+	return s.timeChange(s.points[0], s.points[0].next())
+}
+
+func (s *server) timeChange(p *point, pdus []pubmsg.PDU) (rrdp, rsync time.Duration) {
+	before := s.notification()
 	s.send(sign(shared, p, pdus))
 	committed := time.Now()
 	notified := s.await(s.process, "a new notification", func() bool { return !bytes.Equal(s.notification(), before) })

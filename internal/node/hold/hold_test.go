@@ -83,7 +83,8 @@ func (r *registry) status() *status.Hold { return must.Return(r.keeper.Status(r.
 func (r *registry) goesOut() {
 	r.t.Helper()
 	must.Succeed(r.t, r.writer.Update(r.t.Context()))
-	for d := range journal.Diff(must.Return(r.At(r.LastSerial().Commit))(r.t), r.Head()) {
+	for d, err := range journal.Diff(must.Return(r.At(r.LastSerial().Commit))(r.t), r.Head()) {
+		must.Succeed(r.t, err)
 		r.t.Fatalf("the change of %s is in no serial; the hold is %+v", d.URI, r.status())
 	}
 	if h := r.status(); h != nil {

@@ -44,7 +44,11 @@ type Serial struct {
 	// withheld has a URI on each line. A slice would keep serials from being compared.
 	withheld string
 	log      logIdentity
+	by       Attribution
 }
+
+// Attribute names, before the serial is recorded, the operator who asked for it.
+func (s *Serial) Attribute(by Attribution) { s.by = by }
 
 // A SerialFile is a snapshot or a delta.
 type SerialFile struct {
@@ -90,7 +94,7 @@ func (t trees) serialOfCommit(c *Commit) (_ *Serial, chain objstore.Hash, err er
 	if err != nil {
 		return nil, chain, fmt.Errorf("%s of commit %s: %w", serialFile, c.ID, err)
 	}
-	serial := &Serial{s.Session, s.Number, s.Commit, s.Sequence, s.Time, s.Modified, s.Writer, s.OldestDelta, s.Snapshot, s.Delta, c.ID, c, "", logIdentity{s.Fork, string(s.LogKey)}}
+	serial := &Serial{s.Session, s.Number, s.Commit, s.Sequence, s.Time, s.Modified, s.Writer, s.OldestDelta, s.Snapshot, s.Delta, c.ID, c, "", logIdentity{s.Fork, string(s.LogKey)}, Attribution{c.Operator, c.Reason}}
 	serial.Withhold(s.Withheld)
 	return serial, s.Chain, nil
 }
@@ -246,7 +250,7 @@ func (j *Journal) RecordSerial(ctx context.Context, previous *Serial, next Seria
 	}
 	c := &Commit{
 		Kind: kindSerial, Parent: parent.ID, Sequence: parent.Sequence + 1, Time: j.timeAfter(parent.Time), tree: d.root.id,
-		Subject: fmt.Sprintf("Serial %d of session %s", next.Number, next.Session),
+		Subject: fmt.Sprintf("Serial %d of session %s", next.Number, next.Session), Operator: next.by.Operator, Reason: next.by.Reason,
 	}
 	key, err := j.privateKey(j.Head().config.SigningKey)
 	if err != nil {

@@ -33,10 +33,15 @@ const (
 // step does one round of the writer's work. Recovery from a crash runs the same code.
 // early is how long the interval still has to run.
 func (w *Writer) step(ctx context.Context, m mode) (early time.Duration, err error) {
+	return w.stepFor(ctx, m, journal.Attribution{})
+}
+
+func (w *Writer) stepFor(ctx context.Context, m mode, by journal.Attribution) (early time.Duration, err error) {
 	if err := w.stepping.take(ctx); err != nil {
 		return 0, err
 	}
 	defer w.stepping.release()
+	w.askedBy = by
 	writes := w.opts.Writes()
 	if m >= newSession && !writes {
 		return 0, ErrNotWriter
@@ -158,6 +163,7 @@ func (w *Writer) advance(ctx context.Context, m mode, floor time.Time, findLost 
 	if m == newOrigin {
 		next.StartOrigin()
 	}
+	next.Attribute(w.askedBy)
 	next.Withhold(to.withheld)
 	layout, err := w.writeFiles(ctx, &next, from, to.state)
 	if err != nil {

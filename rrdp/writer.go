@@ -109,6 +109,8 @@ type Writer struct {
 
 	// stepping guards the rest.
 	stepping turns
+	// askedBy is the operator for whom the current step is taken, if there is one.
+	askedBy journal.Attribution
 	// state is what the serial with the record stateRecord published, kept for the next delta.
 	state       *journal.State
 	stateRecord objstore.ID
@@ -205,8 +207,11 @@ func (w *Writer) Update(ctx context.Context) error {
 
 // Reset starts a new session, which makes every validator fetch the snapshot. While a
 // hold lasts, that has the same commit as the last.
-func (w *Writer) Reset(ctx context.Context) error {
-	_, err := w.step(ctx, newSession)
+func (w *Writer) Reset(ctx context.Context) error { return w.ResetBy(ctx, journal.Attribution{}) }
+
+// ResetBy is [Writer.Reset] with the operator's name in the commit of the session's first serial.
+func (w *Writer) ResetBy(ctx context.Context, by journal.Attribution) error {
+	_, err := w.stepFor(ctx, newSession, by)
 	return err
 }
 

@@ -39,7 +39,7 @@ func (c *rrdpResetCmd) Run(e *env) error {
 	if err := flags.ask(e, "Every validator will fetch the whole snapshot. A restart, a rollback and a failover need no reset.", "Start a new RRDP session?"); err != nil {
 		return err
 	}
-	session, err := call(e, ops.ResetSession, struct{}{})
+	session, err := call(e, ops.ResetSession, ops.ResetRequest{})
 	if err != nil {
 		return err
 	}

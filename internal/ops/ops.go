@@ -71,6 +71,17 @@ func (op Op[Request, Result]) Call(ctx context.Context, dir node.Dir, req Reques
 	return last, err
 }
 
+// OnWriter is [Op.Call] for the server that has the node. It runs the operation on
+// whichever node writes.
+func (op Op[Request, Result]) OnWriter(ctx context.Context, n *node.Node, req Request) (Result, error) {
+	var last Result
+	err := op.asWriter(ctx, n, req, func(result Result) error {
+		last = result
+		return nil
+	})
+	return last, err
+}
+
 // AskServer runs the operation only if a server has the directory, and drops its
 // results. Otherwise it returns [ErrNoServer].
 func (op Op[Request, Result]) AskServer(ctx context.Context, dir node.Dir, req Request) error {
@@ -111,7 +122,10 @@ func openHere(ctx context.Context, dir node.Dir) (*node.Node, error) {
 // runHere runs the operation on a node that no server has.
 func (op Op[Request, Result]) runHere(ctx context.Context, n *node.Node, req Request, emit func(Result) error) error {
 	if op.writes {
-		return op.writeHere(ctx, n, req, emit)
+		if err := n.Home.Start(ctx, ""); err != nil {
+			return err
+		}
+		return op.asWriter(ctx, n, req, emit)
 	}
 	if err := startAndSync(ctx, n.Home); err != nil {
 		n.Log.Warn("answering from this node's copy, which may be out of date", "error", err)
@@ -126,13 +140,10 @@ func startAndSync(ctx context.Context, home cluster.Home) error {
 	return home.Sync(ctx)
 }
 
-// writeHere does the work itself, unless another node of a cluster is the writer.
-func (op Op[Request, Result]) writeHere(ctx context.Context, n *node.Node, req Request, emit func(Result) error) error {
+// asWriter does the work itself, unless another node of a cluster is the writer.
+func (op Op[Request, Result]) asWriter(ctx context.Context, n *node.Node, req Request, emit func(Result) error) error {
 	body, err := json.Marshal(req)
 	if err != nil {
-		return err
-	}
-	if err := n.Home.Start(ctx, ""); err != nil {
 		return err
 	}
 	return n.Home.AsWriter(ctx, cluster.Change{

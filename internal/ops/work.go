@@ -8,6 +8,7 @@ import (
 	"example.org/pubgit/internal/audit/status"
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/internal/ops/monitor"
+	"example.org/pubgit/journal"
 )
 
 // This file has the work of the operations that are too small for a package.
@@ -23,13 +24,18 @@ func catchUp(ctx context.Context, n *node.Node, _ struct{}) (struct{}, error) {
 	return struct{}{}, n.Home.Sync(ctx)
 }
 
+// A ResetRequest may say who asks for a new session. Servers of earlier releases refuse one that does.
+type ResetRequest struct {
+	By journal.Attribution `json:",omitzero"`
+}
+
 // resetSession starts a new RRDP session, and returns its id.
-func resetSession(ctx context.Context, n *node.Node, _ struct{}) (string, error) {
+func resetSession(ctx context.Context, n *node.Node, req ResetRequest) (string, error) {
 	writer, err := n.RRDP()
 	if err != nil {
 		return "", err
 	}
-	if err := writer.Reset(ctx); err != nil {
+	if err := writer.ResetBy(ctx, req.By); err != nil {
 		return "", err
 	}
 	return n.Journal.LastSerial().Session, nil

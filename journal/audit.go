@@ -152,6 +152,9 @@ func (a *Audit) checkCommit(before, after *State, ledger *replay.Ledger) error {
 	if c.Kind == KindAddress {
 		return checkAddressAction(before, after)
 	}
+	if c.Kind == KindWithdrawal {
+		return checkWithdrawal(before, after)
+	}
 	if c.Kind != KindQuery {
 		return nil
 	}
@@ -287,7 +290,7 @@ func checkKind(before, after *State) error {
 		if i := slices.IndexFunc(c.Changes, func(c Change) bool { return !c.Hash.IsZero() }); i >= 0 {
 			return fmt.Errorf("a commit of the kind %s may not publish %s", c.Kind, c.Changes[i].URI)
 		}
-	case KindRollback, KindImport, KindObserved, KindCheckpoint, KindBPKI, KindKeyRotation, KindHold, KindAddress:
+	case KindRollback, KindImport, KindObserved, KindCheckpoint, KindBPKI, KindKeyRotation, KindHold, KindAddress, KindWithdrawal:
 	default:
 		return fmt.Errorf("its kind %.40q is unknown to this pubgit", c.Kind)
 	}
@@ -307,7 +310,7 @@ func (k Kind) mayChange(path string) bool {
 
 // changesConfig reports whether commits of a kind may write pubgit.json.
 func (k Kind) changesConfig() bool {
-	return k == KindInit || k == KindBPKI || k == KindKeyRotation || k == KindAddress
+	return k == KindInit || k == KindBPKI || k == KindKeyRotation || k == KindAddress || k == KindWithdrawal
 }
 
 func checkAuthority(before *State, c *Commit) error {

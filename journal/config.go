@@ -18,7 +18,7 @@ const (
 	firstFormat = 1
 	// keysFormat has changes of keys, and checkpoints.
 	keysFormat = 2
-	// addressFormat has more addresses than the first three, and holds.
+	// addressFormat has more addresses than the first three, holds, and an operator's withdrawals.
 	addressFormat = 3
 	newestFormat  = addressFormat
 )

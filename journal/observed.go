@@ -7,7 +7,7 @@ import (
 
 // contentKinds can change what is published, or by whom. The other kinds, such as a key
 // rotation, are the server's upkeep.
-var contentKinds = []Kind{KindInit, KindQuery, KindPublisher, KindRollback, KindImport, KindObserved}
+var contentKinds = []Kind{KindInit, KindQuery, KindPublisher, KindRollback, KindWithdrawal, KindImport, KindObserved}
 
 // skipUpkeep returns c or, if c is upkeep, the last commit before it that is not. It goes
 // no further back than the cut.

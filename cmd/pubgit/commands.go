@@ -50,6 +50,7 @@ func commands() []command {
 		{name: "rollback", group: groupRepair, grammar: &rollbackCmd{}, help: "Restore one publisher's content, or everyone's, to an earlier point."},
 		{name: "rrdp", group: groupRepair, grammar: &rrdpCmd{}, help: "Manage the RRDP session."},
 		{name: "store", group: groupRepair, grammar: &storeCmd{}, help: "Move the repository into a bucket, or back onto this disk."},
+		{name: "withdraw", group: groupRepair, grammar: &withdrawCmd{}, help: "Take an object, or a directory of them, out of the repository."},
 
 		{name: "client", group: groupOther, grammar: &clientCmd{}, help: "Publish a folder to any RFC 8181 server."},
 		{name: "completion", group: groupOther, grammar: &completionCmd{}, help: "Print the completion script for a shell."},

@@ -19,7 +19,7 @@ type logCmd struct {
 	Prefix    string         `placeholder:"PREFIX" help:"Only where a ROA gained or lost a prefix that covers this prefix or address, or lies within it."`
 	Exact     bool           `help:"Match --prefix exactly."`
 	ASN       string         `name:"asn" placeholder:"N" help:"Only where a ROA or an ASPA gained or lost something that names this AS."`
-	Kind      string         `enum:",init,query,publisher,rollback,import,observed,bpki,key-rotation,checkpoint,hold,address" default:"" placeholder:"KIND" help:"Only init, query, publisher, rollback, import, observed, bpki, key-rotation, checkpoint, hold or address commits."`
+	Kind      string         `enum:",init,query,publisher,rollback,withdrawal,import,observed,bpki,key-rotation,checkpoint,hold,address" default:"" placeholder:"KIND" help:"Only init, query, publisher, rollback, withdrawal, import, observed, bpki, key-rotation, checkpoint, hold or address commits."`
 	Flagged   bool           `help:"Only commits that --check flagged."`
 	Since     moment         `placeholder:"TIME" help:"Only commits at or after this time."`
 	Until     moment         `placeholder:"TIME" help:"Only commits at or before this time. A day counts whole."`

@@ -9,6 +9,7 @@ import (
 	"example.org/pubgit/internal/ops/publishers"
 	"example.org/pubgit/internal/ops/rollback"
 	"example.org/pubgit/internal/ops/scrub"
+	"example.org/pubgit/internal/ops/withdraw"
 )
 
 // The table of operations. Any node can answer a read from its own copy, and only the
@@ -65,6 +66,9 @@ var (
 	ResetOrigin     = write("rrdp-reset-origin", one(resetOrigin))
 	ImportRRDP      = write("import-rrdp", observe.Run)
 
+	PreviewWithdrawal = write("withdraw.preview", one(withdraw.Preview))
+	Withdraw          = write("withdraw.apply", one(withdraw.Apply))
+
 	AddRsyncBase    = write("address-add-rsync", one(address.AddRsync))
 	RemoveRsyncBase = write("address-remove-rsync", one(address.RemoveRsync))
 	SetServiceBase  = write("address-set-service", one(address.SetService))
@@ -85,6 +89,7 @@ var served = []operation{
 	ShowKeys, RotateJournalKey,
 	RenewBPKI, RotateBPKI, RetireBPKI, MovePublisher, SucceedPublisher, ExchangeBPKI,
 	PreviewRollback, Rollback, ResetSession, ResetOrigin, ImportRRDP,
+	PreviewWithdrawal, Withdraw,
 	AddRsyncBase, RemoveRsyncBase, SetServiceBase,
 	ShowHold, StartHold, ReleaseHold,
 }

@@ -93,7 +93,7 @@ func (s *site) commit(r *http.Request) (*response, error) {
 // rollbackCommand returns the command that undoes a commit, or "" for a kind of commit
 // that a rollback cannot undo.
 func rollbackCommand(c *journal.Commit) string {
-	if len(c.Changes) == 0 || (c.Kind != journal.KindQuery && c.Kind != journal.KindRollback) {
+	if len(c.Changes) == 0 || (c.Kind != journal.KindQuery && c.Kind != journal.KindRollback && c.Kind != journal.KindWithdrawal) {
 		return ""
 	}
 	// With "=", a handle that starts with a dash is still a value.

@@ -102,7 +102,7 @@ func (s *site) payloadsOf(e *history.Entry) (says excerpt[rpki.Statement], err e
 	return says, nil
 }
 
-var kinds = []journal.Kind{journal.KindQuery, journal.KindRollback, journal.KindHold, journal.KindAddress, journal.KindPublisher, journal.KindImport, journal.KindObserved, journal.KindKeyRotation, journal.KindBPKI, journal.KindCheckpoint, journal.KindInit}
+var kinds = []journal.Kind{journal.KindQuery, journal.KindRollback, journal.KindWithdrawal, journal.KindHold, journal.KindAddress, journal.KindPublisher, journal.KindImport, journal.KindObserved, journal.KindKeyRotation, journal.KindBPKI, journal.KindCheckpoint, journal.KindInit}
 
 // parseFilter reads the parameters that "pubgit log" has as flags, and says which it may have misread.
 func (s *site) parseFilter(values url.Values, now time.Time) (f history.Filter, doubts []string, err error) {

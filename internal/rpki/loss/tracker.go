@@ -227,7 +227,7 @@ func (t *Tracker) readNext(ctx context.Context, pacer *pace.Pacer) error {
 	switch c.Kind {
 	case journal.KindQuery:
 		err = t.countChanges(c.Publisher, c.Changes, c.Time, pacer)
-	case journal.KindRollback, journal.KindImport:
+	case journal.KindRollback, journal.KindWithdrawal, journal.KindImport:
 		err = t.countOperators(ctx, c, pacer)
 	case journal.KindPublisher:
 		err = t.countRegistrations(ctx, c, pacer)
@@ -239,7 +239,7 @@ func (t *Tracker) readNext(ctx context.Context, pacer *pace.Pacer) error {
 	return nil
 }
 
-// countOperators counts a rollback or an import. What an operator takes away is no loss.
+// countOperators counts a rollback, a withdrawal or an import. What an operator takes away is no loss.
 func (t *Tracker) countOperators(ctx context.Context, c *journal.Commit, pacer *pace.Pacer) error {
 	state, err := t.stateOf(c)
 	if err != nil {

@@ -43,6 +43,9 @@ func parseNetworks(text string) (prefixes []netip.Prefix, err error) {
 		if err != nil {
 			return nil, fmt.Errorf("%q is not an address or a prefix, such as 127.0.0.1, ::1 or 10.0.0.0/8; it takes no name and no port", word)
 		}
+		if prefix.Addr().Is4In6() && prefix.Bits() >= 96 {
+			prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-96) // as senders' addresses are
+		}
 		prefixes = append(prefixes, prefix)
 	}
 	return prefixes, nil

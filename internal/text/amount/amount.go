@@ -45,6 +45,9 @@ var byteWords = strings.NewReplacer("kilobytes", "kb", "megabytes", "mb", "gigab
 
 // Size reads a number of bytes: 8000000, 8,000,000, 8MB, "1.5 GiB" or, for a rate, 16MiB/s.
 func Size(text string) (int64, error) {
+	if strings.HasSuffix(tidy(text), "b/s") {
+		return 0, fmt.Errorf("%.80q could be bits or bytes; write bytes, with a capital B", text)
+	}
 	s := ungroup(byteWords.Replace(strings.TrimSuffix(strings.ToLower(tidy(text)), "/s")))
 	// The library drops commas, which would make 1,5GB ten times too much.
 	n, err := humanize.ParseBytes(s)

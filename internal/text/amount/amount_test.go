@@ -26,7 +26,7 @@ func TestSize(t *testing.T) {
 		"0": 0, "010": 10, "20MB": 20e6, "20 mb": 20e6, "20M": 20e6, " 20\u00a0MB\r": 20e6, "1.5GiB": 3 << 29, "16MiB/s": 16 << 20,
 		"8,000": 8000, "8,000,000": 8e6, "8 000 000": 8e6, "8_000": 8000, "1 500 MB": 15e8, "100 bytes": 100, "2 Gigabytes": 2e9,
 	}, map[string]string{
-		"1,5GB": "not a comma", "1,500GB": "not a comma", "0,500": "not a comma", "": "not a size", "-1": "not a size", "20Mbit": "not a size", "9EiB": "not a size",
+		"1,5GB": "not a comma", "1,500GB": "not a comma", "0,500": "not a comma", "": "not a size", "-1": "not a size", "20Mbit": "not a size", "100Mb/s": "bits or bytes", "9EiB": "not a size",
 	})
 }
 

@@ -66,6 +66,9 @@ func ParseSpan(text string) (total Span, ok bool) {
 
 var capitalM = regexp.MustCompile(`\d ?M\b`)
 
+// HasCapitalM reports whether a length of time has the unit that some read as minutes, and others as months.
+func HasCapitalM(text string) bool { return capitalM.MatchString(text) }
+
 // Duration reads Go's durations, and all that [ParseSpan] does. A month is 30 days, and a year 365.
 func Duration(text string) (time.Duration, error) {
 	s := tidy(text)
@@ -75,7 +78,7 @@ func Duration(text string) (time.Duration, error) {
 	if _, err := time.ParseDuration(s + "s"); err == nil && strings.Trim(s, "0123456789.") == "" {
 		return 0, fmt.Errorf("%.80q has no unit; write %[2]ss, %[2]sm, %[2]sh or %[2]sd", text, s)
 	}
-	if capitalM.MatchString(s) {
+	if HasCapitalM(s) {
 		return 0, fmt.Errorf("%.80q could be minutes or months; write m or mo", text)
 	}
 	span, ok := ParseSpan(s)

@@ -57,9 +57,29 @@ func (r *Reading) readCalendar(s string) error {
 		return nil
 	}
 	hour, minute, second := clocks[0].Clock()
-	r.Time = time.Date(year, month, day, hour, minute, second, clocks[0].Nanosecond(), zone).UTC()
+	r.Time, err = inZone(time.Date(year, month, day, hour, minute, second, clocks[0].Nanosecond(), time.UTC), zone)
 	r.Last = r.Time
-	return nil
+	return err
+}
+
+// inZone returns the time, in UTC, at which a zone's clocks show what wall does. When they are
+// changed there is none, or there are two, and [time.Date] would choose without a word.
+func inZone(wall time.Time, zone *time.Location) (time.Time, error) {
+	var found []time.Time
+	for _, days := range []int{-2, 2} {
+		_, nearby := wall.AddDate(0, 0, days).In(zone).Zone()
+		t := wall.Add(-time.Duration(nearby) * time.Second)
+		if _, actual := t.In(zone).Zone(); actual == nearby {
+			found = append(found, t)
+		}
+	}
+	if len(found) == 0 {
+		return wall, fmt.Errorf("%w: the clocks were put forward over that time; write an offset, such as +02:00", ErrUnclear)
+	}
+	if first, last := found[0].In(zone), found[len(found)-1].In(zone); !first.Equal(last) {
+		return wall, fmt.Errorf("%w: the clocks were put back, and showed it twice; write %s or %s", ErrUnclear, first.Format("15:04 -07:00"), last.Format("15:04 -07:00"))
+	}
+	return found[0], nil
 }
 
 var (
@@ -68,7 +88,7 @@ var (
 		"2006-1-2", "2006/1/2", "20060102", "2.1.2006", "2/Jan/2006", "2-Jan-2006",
 		"Jan 2 2006", "2 Jan 2006", "January 2 2006", "2 January 2006",
 	}
-	dayOrMonthFirst = regexp.MustCompile(`^\d\d?[/-]\d\d?[/-]\d+$`)
+	dayOrMonthFirst = regexp.MustCompile(`^\d\d?[/-]\d\d?([/-]\d+)?$`)
 )
 
 func parseAny(layouts []string, s string) (time.Time, bool) {
@@ -89,10 +109,22 @@ func dateOf(words []string, today time.Time) (time.Time, error) {
 	if weekday, ok := weekdayOf(strings.TrimPrefix(name, "last ")); ok {
 		return today.AddDate(0, 0, -1-int(today.Weekday()-weekday+6)%7), nil
 	}
-	name = strings.Join(slices.DeleteFunc(words, func(word string) bool {
+	i := slices.IndexFunc(words, func(word string) bool {
 		_, isWeekday := weekdayOf(word)
 		return isWeekday
-	}), " ")
+	})
+	if i < 0 {
+		return parseDate(name, today)
+	}
+	weekday, _ := weekdayOf(words[i])
+	date, err := parseDate(strings.Join(slices.Delete(words, i, i+1), " "), today)
+	if err == nil && date.Weekday() != weekday {
+		return today, fmt.Errorf("%w: %s is a %s", ErrUnclear, date.Format(time.DateOnly), date.Weekday())
+	}
+	return date, err
+}
+
+func parseDate(name string, today time.Time) (time.Time, error) {
 	if date, ok := parseAny(dateLayouts, name); ok {
 		return date, nil
 	}

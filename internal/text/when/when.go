@@ -26,6 +26,8 @@ type Reading struct {
 	now  time.Time
 	// zoneless says that UTC was assumed.
 	zoneless bool
+	// capitalM says that M was taken for minutes, as it has been in every release.
+	capitalM bool
 }
 
 // ErrUnclear is wrapped by the refusal of what is a time, but leaves open which.
@@ -43,9 +45,9 @@ func Parse(text string, now time.Time) (time.Time, error) {
 func Read(text string, now time.Time) (Reading, error) {
 	s := strings.Join(strings.Fields(text), " ")
 	r := Reading{text: s, now: now}
-	s = decoration.ReplaceAllString(s, "")
+	s, remark := cutRemark(label.ReplaceAllString(s, ""), now)
 	if t, ok := instant(strings.ToLower(s), now.UTC()); ok {
-		r.Time, r.Last = t, t
+		r.Time, r.Last, r.capitalM = t, t, amount.HasCapitalM(s)
 		return r, nil
 	}
 	if _, isLength := amount.ParseSpan(s); isLength {
@@ -54,12 +56,28 @@ func Read(text string, now time.Time) (Reading, error) {
 	if err := r.readCalendar(s); err != nil {
 		return Reading{}, fmt.Errorf("%.80q %w", text, err)
 	}
+	if r.zoneless && remark != "" && !strings.HasSuffix(remark, " ago") {
+		return Reading{}, fmt.Errorf("%.80q %w: %.60q is not a known zone; write an offset, such as +02:00", text, ErrUnclear, remark)
+	}
 	return r, nil
 }
 
+// cutRemark takes off a remark such as "(3 minutes ago)". A zone in brackets stays, without them.
+func cutRemark(s string, now time.Time) (rest, remark string) {
+	m := remarked.FindStringSubmatch(s)
+	if m == nil {
+		return s, ""
+	}
+	if isZone(m[2], now) {
+		return m[1] + " " + m[2], ""
+	}
+	return m[1], m[2]
+}
+
 var (
-	// decoration is git log's label, and a remark such as "(3 minutes ago)".
-	decoration = regexp.MustCompile(`^(?i:author|commit)?(?i:date): ?| \([^()]*\)$`)
+	// label is git log's.
+	label    = regexp.MustCompile(`^(?i:author|commit)?(?i:date): ?`)
+	remarked = regexp.MustCompile(`^(.*) \(([^()]*)\)$`)
 	// unixTime is as "date +%s" or git's raw format has it.
 	unixTime = regexp.MustCompile(`^(?:@(\d+)|([1-9]\d{9}))(?:\.\d+)?(?: [+-]\d{4})?$`)
 )
@@ -90,6 +108,8 @@ func (r Reading) Doubt() string {
 	}
 	read, now := phrase.Stamp(r.Time), phrase.Stamp(r.now)
 	switch {
+	case r.capitalM:
+		return fmt.Sprintf("%.80q was read in minutes, as %s; for months, write mo", r.text, read)
 	case r.Future() && r.zoneless:
 		return fmt.Sprintf("%.80q is in the future: it has no zone, so it was read as UTC, %s, and it is now %s; %s", r.text, read, now, advice)
 	case r.Future():

@@ -32,6 +32,8 @@ func TestParse(t *testing.T) {
 		"today 01:00 -11":              "2026-01-31 12:00:00",
 		"Dec 31 23:00:00":              "2025-12-31 23:00:00",
 		"31st January 2026":            "2026-01-31 00:00:00",
+		"2025-03-30 03:00 Europe/Rome": "2025-03-30 01:00:00",
+		"2025-10-26 01:59 Europe/Rome": "2025-10-25 23:59:00",
 		"2026-02-30":                   "",
 		"2h":                           "",
 		"UTC":                          "",
@@ -56,6 +58,7 @@ func TestPastedTimes(t *testing.T) {
 		"Jan 31 12:00:05 2026 GMT", "[31/Jan/2026:13:00:05 +0100]", "Jan 31 12:00:05", "Sat 2026-01-31 21:00:05 JST", // openssl, nginx, syslog, systemd
 		"2026-01-31 13:00:05 +0100 CET", "Sat Jan 31 2026 13:00:05 GMT+0100 (Central European Standard Time)", "20260131T120005Z",
 		"2026-01-31T12:00:05Z (22 hours ago)", "2026/01/31 12:00:05", "31.01.2026 13:00:05 cet", "2026-01-31t12:00:05z",
+		"2026-01-31 13:00:05 (CET)", "2026-01-31 14:00:05 (UTC+2)", "2026-01-31 12:00:05 (22 hours ago)",
 	} {
 		if got, err := Parse(text, sunday); err != nil || !got.Equal(want) {
 			t.Errorf("%q gave %v, %v", text, got, err)
@@ -72,7 +75,8 @@ func TestZonesOfTheMachineAndByName(t *testing.T) {
 	}
 	for text, want := range map[string]string{
 		"18:00 CST": "several zones", "01/02/2026": "the day or the month", "12:00 CET EST": "two zones", "12:00 Mars/Olympus": "does not know",
-		"2h": `write "2h ago"`,
+		"2h": `write "2h ago"`, "03/04": "the day or the month", "12:00 (Berlin time)": "not a known zone", "Mon Jan 31 2026": "is a Saturday",
+		"2025-03-30 02:30 Europe/Berlin": "put forward", "2025-10-26 02:30 Europe/Berlin": "write 02:30 +02:00 or 02:30 +01:00",
 	} {
 		if _, err := Parse(text, sunday); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q gave %v, want %q", text, err, want)
@@ -99,6 +103,7 @@ func TestDoubts(t *testing.T) {
 		{0, "12:25", "add it, such as +02:00"},
 		{0, "12:25 +01:00", "in the future: it was read as 2026-02-01T11:25:00Z"},
 		{-5, "05:25", "has no zone, so it was read as UTC"},
+		{0, "3M ago", "read in minutes, as 2026-02-01T10:27:00Z"},
 		{0, "05:25", ""}, {2, "12:25 local", ""}, {2, "5m ago", ""}, {2, "now", ""}, {2, "today", ""},
 	} {
 		r, err := Read(c.text, sunday.In(time.FixedZone("", c.hoursEast*3600)))

@@ -38,6 +38,14 @@ Examples:
     pubgit verify --repo journal --archive /mnt/archive/2026`
 }
 
+// Validate refuses a grace that would have honest queries reported as damage.
+func (c *verifyCmd) Validate() error {
+	if c.Grace < 0 {
+		return errors.New("--grace must not be negative")
+	}
+	return nil
+}
+
 func (c *verifyCmd) pins(e *env) (pins verify.Pins, err error) {
 	if c.PinServerKey != "" {
 		err = pins.SetServerKey(c.PinServerKey)

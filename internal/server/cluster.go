@@ -58,6 +58,9 @@ func (s *server) startHome(ctx context.Context, queries http.Handler) (endpoint,
 	if s.AuditOnly && s.Home.InBucket() {
 		return endpoint{}, errors.New("an observer keeps its history on its own disk, and this directory is a node of " + s.Home.Status().Store)
 	}
+	if !s.Home.InBucket() && s.Settings.Advertise+s.Settings.PeerListen != "" {
+		s.Log.Warn("--advertise and --peer-listen have no effect: this repository is on one disk, and not in a cluster's bucket")
+	}
 	l, err := s.Home.Listen(s.Settings.Advertise, s.Settings.PeerListen, s.Listeners.Main)
 	if err != nil {
 		return endpoint{}, err

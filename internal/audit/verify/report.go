@@ -40,6 +40,9 @@ type Report struct {
 	// Witnessed is nil unless a log checkpoint was to be checked.
 	Witnessed *Witnessed `json:"witnessed,omitempty"`
 
+	// ShortPins are the pinned commits that have too few digits to prove anything.
+	ShortPins []string `json:"short_pins,omitempty"`
+
 	// Resumed is set if an earlier run is trusted. The lists and counts are then of what is new.
 	Resumed *Resumed `json:"resumed,omitempty"`
 	// Start is nil if the history was read from its first commit.
@@ -231,6 +234,7 @@ func (r *Report) Text(verbose bool) string {
 	r.writeStart(&b)
 	r.writeCounts(&b)
 	if r.OK {
+		r.writeShortPins(&b)
 		fmt.Fprintf(&b, "No damage, up to commit %.12s of %s. To detect a rewrite, next time add:\n", r.Head, phrase.Stamp(r.Time))
 		fmt.Fprintf(&b, "  --pin-server-key %s --pin-commit %s", r.ServerKey, r.Chain)
 		if !r.SerialCommit.IsZero() {

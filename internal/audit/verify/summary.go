@@ -24,6 +24,14 @@ func (r *Report) writeResumed(b *strings.Builder) {
 	}
 }
 
+// writeShortPins qualifies the verdict. An operator can prepare two commits whose first 12 digits
+// agree in some 2^24 tries.
+func (r *Report) writeShortPins(b *strings.Builder) {
+	for _, pin := range r.ShortPins {
+		fmt.Fprintf(b, "The pin %s is too short to rule out a rewrite.\n", pin)
+	}
+}
+
 // isRoutine says that a commit took nothing from any publisher. A change of a key that it
 // makes is listed as such.
 func (a Act) isRoutine() bool {
@@ -53,6 +61,7 @@ func (r *Report) Summary() string {
 	r.writeResumed(&b)
 	fmt.Fprintf(&b, "Checked %s (%d signed by publishers, %d routine by the operator) and %s.\n",
 		phrase.Count(r.Commits, "commit"), r.Queries, len(r.Operator)-len(notable), phrase.Count(r.Serials, "RRDP serial"))
+	r.writeShortPins(&b)
 	fmt.Fprintf(&b, "No damage, up to commit %.12s of %s, with the chain value %s.\n", r.Head, phrase.Stamp(r.Time), r.Chain)
 	return b.String()
 }

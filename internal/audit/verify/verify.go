@@ -95,7 +95,7 @@ func newRun(ctx context.Context, options Options) *run {
 		Options: options, ctx: ctx, work: make(chan func(), 64), unseen: map[string]bool{}, queries: newLedger(),
 		lastKeys: map[journal.Handle]objstore.Hash{}, sessions: map[string]bool{},
 	}
-	r.report = Report{Damage: []Damage{}, KeyChanges: []KeyChange{}, Operator: []Act{}, Unsigned: []Act{}}
+	r.report = Report{Damage: []Damage{}, KeyChanges: []KeyChange{}, Operator: []Act{}, Unsigned: []Act{}, ShortPins: options.Pins.Short()}
 	for _, pin := range options.Pins.Commits {
 		r.unseen[pin] = true
 	}

@@ -27,7 +27,7 @@ func says(t *testing.T, text string, wanted ...string) {
 func TestForgeriesAndCopiesDoNotPassForAPublishersRefusals(t *testing.T) {
 	t.Parallel()
 	s := pubgittest.NewSite(t).Init(module)
-	server := s.Serve("--trusted-proxy", "::1, 127.0.0.0/8")
+	server := s.Serve("--trusted-proxy", "::1, 127.0.0.0/8", "--advertise", "127.0.0.1:1")
 	north, south := s.AddPublisher("north"), s.AddPublisher("south")
 	must.Return(south.Sync(t.Context(), rpkitest.NewPoint("", "south").Seal()))(t)
 	public := []byte(s.Git("cat-file", "blob", "main:query.cms"))
@@ -51,7 +51,7 @@ func TestForgeriesAndCopiesDoNotPassForAPublishersRefusals(t *testing.T) {
 	says(t, s.Run("status"), "FAILING north: 3 refusals in a row", "permission_failure: the URI is not the publisher's", "!FAILING south", "!refused south",
 		"unproven south: anyone may have sent this: 10 times", "service "+s.URL+"/rfc8181/HANDLE/", "RRDP "+s.NotificationURL(), "rsync "+module)
 	says(t, s.Run("publisher", "show", "south"), "from 192.0.2.9, bad_cms_signature: replayed query", "!refused:")
-	says(t, server.Output(), "remote=192.0.2.9 ", "!198.51.100.1")
+	says(t, server.Output(), "remote=192.0.2.9 ", "!198.51.100.1", "--advertise and --peer-listen have no effect")
 	says(t, string(must.Return(s.Fetch(s.AuditURL+"/metrics"))(t)), `pubgit_publisher_failing{publisher="north"} 1`, `pubgit_publisher_failing{publisher="south"} 0`)
 
 	server.Stop()

@@ -211,6 +211,14 @@ groups:
         annotations:
           summary: "The queries of {{ $labels.publisher }} keep being refused."
 
+      - alert: PubgitPublisherUnverified
+        # A stranger can cause this, so it is one alert for all, and outwaits a burst's half hour.
+        expr: max by (job) (pubgit_unverified_publishers) > 0
+        for: 45m
+        labels: {severity: warning}
+        annotations:
+          summary: "A publisher of {{ $labels.job }} may have changed its key or its clock."
+
   - name: pubgit-validators
     rules:
       - alert: PubgitUnfitObjects

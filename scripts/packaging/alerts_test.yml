@@ -355,6 +355,19 @@ tests:
           - exp_labels: {job: pubgit, publisher: aspen, severity: warning}
             exp_annotations: {summary: "The queries of aspen keep being refused."}
 
+  - name: a burst of forgeries, and then a CA with a new key
+    interval: 1m
+    input_series:
+      - series: 'pubgit_unverified_publishers{job="pubgit", instance="a"}'
+        values: 1x30 0x20 1x60
+    alert_rule_test:
+      - {alertname: PubgitPublisherUnverified, eval_time: 30m}
+      - alertname: PubgitPublisherUnverified
+        eval_time: 105m
+        exp_alerts:
+          - exp_labels: {job: pubgit, severity: warning}
+            exp_annotations: {summary: "A publisher of pubgit may have changed its key or its clock."}
+
   - name: a repository outgrows validators
     interval: 1m
     input_series:

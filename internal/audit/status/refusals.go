@@ -20,6 +20,10 @@ type Refusals struct {
 	// Unproven are those that anyone can have sent: their signature was bad or was not reached, or
 	// they were copies. Their text is a stranger's.
 	Unproven []Refusal `json:"unproven,omitempty"`
+	// Unverified counts those of them that were refused for their signature or signing time, since
+	// the publisher last sent a query of its own. UnverifiedAt is the time of the last.
+	Unverified   int       `json:"unverified,omitempty"`
+	UnverifiedAt time.Time `json:"unverified_at,omitzero"`
 }
 
 // A Refusal is one or more requests that were refused alike. All but Count describe the last.
@@ -36,6 +40,15 @@ type Refusal struct {
 
 // IsFailing reports whether the publisher keeps being refused. r may be nil.
 func (r *Refusals) IsFailing() bool { return r != nil && r.InARow >= failingAfter }
+
+// IsUnverified reports whether all that arrives for the publisher is what a CA would send after
+// it had changed its key, or set its clock back. A stranger can send the same. r may be nil.
+func (r *Refusals) IsUnverified() bool { return r != nil && r.Unverified >= failingAfter }
+
+func (r *Refusals) describeUnverified(when string) string {
+	return fmt.Sprintf("%s with a bad signature or signing time, last %s, and none of its own since the first; ask whether its key or its clock has changed",
+		phrase.Count(r.Unverified, "request"), when)
+}
 
 func (r Refusal) describe(when string) string {
 	if r.Count > 1 {
@@ -56,6 +69,9 @@ func (r *Refusals) rows(row func(name, value string)) {
 	}
 	if r.IsFailing() {
 		row("failing", phrase.Count(r.InARow, "refusal")+" in a row")
+	}
+	if r.IsUnverified() {
+		row("unverified", r.describeUnverified(phrase.Stamp(r.UnverifiedAt)))
 	}
 	for _, refusal := range r.Own {
 		row("refused", refusal.describe(phrase.Stamp(refusal.Time)))
@@ -87,6 +103,10 @@ func (s *Status) refusalRows(row func(name, value string)) {
 	someRows(row, "refused", len(others), func(i int) string {
 		last := others[i].Refusals.Own[0]
 		return string(others[i].Handle) + ": " + last.describe(s.when(last.Time))
+	})
+	someRows(row, "unverified", len(s.Unverified), func(i int) string {
+		p := s.Unverified[i]
+		return string(p.Handle) + ": " + p.Refusals.describeUnverified(s.when(p.Refusals.UnverifiedAt))
 	})
 	for _, p := range s.Unproven[:min(len(s.Unproven), shownUnproven)] {
 		last := p.Refusals.Unproven[0]

@@ -71,6 +71,8 @@ type Status struct {
 	Refused  []*Publisher `json:"refused"`
 	Failing  []*Publisher `json:"failing"`
 	Unproven []*Publisher `json:"unproven"`
+	// Unverified are those for which [Refusals.IsUnverified] holds, by a request of the past half hour.
+	Unverified []*Publisher `json:"unverified"`
 
 	Frozen   []*Publisher `json:"frozen"`
 	Flagged  []*Publisher `json:"flagged"`

@@ -65,8 +65,9 @@ func (b *Book) Note(o publish.Outcome, now time.Time) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	p := b.pages[o.Publisher].at(now)
+	inARow := p.InARow
 	switch {
-	case o.Err == nil && p.InARow == 0:
+	case o.Err == nil && p.InARow+p.Unverified == 0:
 		return
 	case o.Err == nil:
 		p.succeed(o)
@@ -78,9 +79,15 @@ func (b *Book) Note(o publish.Outcome, now time.Time) {
 	default:
 		r := refusalOf(o, now)
 		p.Unproven = with(p.Unproven, r, keptUnproven, func(old status.Refusal) bool { return old.Code == r.Code })
+		if o.Code == publish.BadCMSSignature {
+			p.Unverified, p.UnverifiedAt = p.Unverified+1, r.Time
+		}
+	}
+	if o.Original {
+		p.Unverified, p.UnverifiedAt = 0, time.Time{}
 	}
 	b.put(o.Publisher, p)
-	if o.Original {
+	if p.InARow != inARow {
 		b.ownVersion = b.at.Version
 	}
 }
@@ -130,6 +137,9 @@ func (p page) at(now time.Time) page {
 	p.Own, p.Unproven = recent(p.Own), recent(p.Unproven)
 	if len(p.Own) == 0 {
 		p.InARow = 0
+	}
+	if len(p.Unproven) == 0 {
+		p.Unverified, p.UnverifiedAt = 0, time.Time{}
 	}
 	return p
 }

@@ -58,6 +58,23 @@ func TestWhatEndsARow(t *testing.T) {
 	}
 }
 
+func TestAnyQueryOfItsOwnEndsARowOfUnverifiedOnes(t *testing.T) {
+	newKey, junk := copyOf(refused(list, "not certified")), copyOf(refused(list, "junk"))
+	newKey.Code = publish.BadCMSSignature
+	for name, c := range map[string]struct {
+		outcomes []publish.Outcome
+		want     int
+	}{
+		"a CA with a new key":   {[]publish.Outcome{list, newKey, junk, newKey, copyOf(list), newKey}, 3},
+		"a CA that still lists": {[]publish.Outcome{newKey, newKey, list, newKey}, 1},
+		"a CA that is refused":  {[]publish.Outcome{newKey, newKey, refused(change, "bad")}, 0},
+	} {
+		if got := note(New(), c.outcomes...).Of("ca", time.Now()).Unverified; got != c.want {
+			t.Errorf("%s: %d unverified, want %d", name, got, c.want)
+		}
+	}
+}
+
 func TestStrangersDoNotCrowdOutThePublishersOwn(t *testing.T) {
 	b := note(New(), refused(change, "first"), refused(change, "second"), refused(change, "first"))
 	for i := range 1000 {

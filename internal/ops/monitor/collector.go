@@ -30,6 +30,7 @@ var repositoryGauges = map[*prometheus.Desc]func(*status.Status) float64{
 	describe("rrdp_lag_seconds", "Age of the oldest change that is not yet in a serial."):                                 func(s *status.Status) float64 { return s.LagSeconds },
 	describe("mass_withdrawals", "Mass withdrawals of the past hour that nothing has made good."):                         func(s *status.Status) float64 { return float64(len(s.MassWithdrawals)) },
 	describe("publishers", "Registered publishers."):                                                                      func(s *status.Status) float64 { return float64(s.Publishers) },
+	describe("unverified_publishers", "Publishers whose requests all have a bad signature or signing time."):              func(s *status.Status) float64 { return float64(len(s.Unverified)) },
 	describe("objects", "Published objects."):                                                                             func(s *status.Status) float64 { return float64(s.Objects) },
 	describe("object_bytes", "Size of all published objects."):                                                            func(s *status.Status) float64 { return float64(s.Bytes) },
 	describe("rrdp_snapshot_size_bytes", "Size of a snapshot of all published objects."):                                  func(s *status.Status) float64 { return float64(s.Validators.SnapshotBytes) },

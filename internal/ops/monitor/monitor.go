@@ -29,7 +29,7 @@ func Take(n *node.Node, now time.Time) (*status.Status, error) {
 	s := &status.Status{
 		Time: now.UTC().Truncate(time.Second), Serving: n.Serving, Commit: c.ID, Commits: c.Sequence, CommitTime: c.Time,
 		Frozen: []*status.Publisher{}, Flagged: []*status.Publisher{}, Silent: []*status.Publisher{}, Expiring: []*status.Publisher{},
-		Refused: []*status.Publisher{}, Failing: []*status.Publisher{}, Unproven: []*status.Publisher{},
+		Refused: []*status.Publisher{}, Failing: []*status.Publisher{}, Unproven: []*status.Publisher{}, Unverified: []*status.Publisher{},
 		ServiceBase: head.Config().ServiceBase, RRDPBase: head.Config().RRDPBase, RsyncBase: head.Config().RsyncBase,
 		NotificationURL: head.Config().NotificationURL(), MoreRsyncBases: head.Config().MoreRsyncBases, FormerServiceBases: head.Config().FormerServiceBases,
 	}

@@ -17,6 +17,9 @@ import (
 const (
 	// refusalMemory is how long the status names a publisher for one refusal.
 	refusalMemory = 24 * time.Hour
+	// unverifiedMemory outlasts a CA's pause between tries. The alert waits longer, so that one
+	// burst of forgeries does not fire it.
+	unverifiedMemory = 30 * time.Minute
 	// historyWait bounds the wait for the index of history, which may be being made.
 	historyWait = 5 * time.Second
 )
@@ -35,6 +38,9 @@ func addRefusals(s *status.Status, n *node.Node, p *status.Publisher) {
 	}
 	if isRecent(p.Refusals.Unproven) {
 		s.Unproven = append(s.Unproven, p)
+	}
+	if p.Refusals.IsUnverified() && s.Time.Sub(p.Refusals.UnverifiedAt) < unverifiedMemory {
+		s.Unverified = append(s.Unverified, p)
 	}
 }
 

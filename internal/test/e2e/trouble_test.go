@@ -49,10 +49,15 @@ func TestForgeriesAndCopiesDoNotPassForAPublishersRefusals(t *testing.T) {
 		}
 	}
 	says(t, s.Run("status"), "FAILING north: 3 refusals in a row", "permission_failure: the URI is not the publisher's", "!FAILING south", "!refused south",
+		"unverified south: 10 requests with a bad signature or signing time",
 		"unproven south: anyone may have sent this: 10 times", "service "+s.URL+"/rfc8181/HANDLE/", "RRDP "+s.NotificationURL(), "rsync "+module)
 	says(t, s.Run("publisher", "show", "south"), "from 192.0.2.9, bad_cms_signature: replayed query", "!refused:")
 	says(t, server.Output(), "remote=192.0.2.9 ", "!198.51.100.1", "--advertise and --peer-listen have no effect")
-	says(t, string(must.Return(s.Fetch(s.AuditURL+"/metrics"))(t)), `pubgit_publisher_failing{publisher="north"} 1`, `pubgit_publisher_failing{publisher="south"} 0`)
+	says(t, string(must.Return(s.Fetch(s.AuditURL+"/metrics"))(t)), `pubgit_publisher_failing{publisher="north"} 1`, `pubgit_publisher_failing{publisher="south"} 0`,
+		"pubgit_unverified_publishers 2")
+	says(t, string(must.Return(s.Fetch(s.AuditURL+"/publishers/south"))(t)), "Has its key or its clock changed?")
+	must.Return(south.Sync(t.Context(), rpkitest.NewPoint("", "south").Fill(1).Seal()))(t)
+	says(t, s.Run("status"), "!south: 10 requests", "unverified north")
 
 	server.Stop()
 	says(t, s.Run("publisher", "show", "north"), "failing: 3 refusals in a row", "south/0.roa is not below its base", "south/2.roa")

@@ -22,11 +22,14 @@ const (
 	maxHeaderBytes = 16 << 10
 )
 
-// Listeners are a server's TCP sockets. RRDP and Audit may be nil.
-type Listeners struct{ Main, RRDP, Audit net.Listener }
+// Listeners are a server's TCP sockets. All but Main may be nil.
+type Listeners struct{ Main, RRDP, Audit, API net.Listener }
 
 // Listen opens the addresses in the settings.
 func Listen(ctx context.Context, s settings.Settings) (*Listeners, error) {
+	if err := checkAPIAddress(s); err != nil {
+		return nil, err
+	}
 	// The kernel drops a peer that stops taking our bytes. Unlike a deadline on
 	// the reply, this lets a slow validator finish a large snapshot.
 	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) error {
@@ -37,7 +40,7 @@ func Listen(ctx context.Context, s settings.Settings) (*Listeners, error) {
 	for _, want := range []struct {
 		flag, address string
 		listener      *net.Listener
-	}{{"listen", s.Listen, &l.Main}, {"rrdp-listen", s.RRDPListen, &l.RRDP}, {"audit-listen", s.AuditListen, &l.Audit}} {
+	}{{"listen", s.Listen, &l.Main}, {"rrdp-listen", s.RRDPListen, &l.RRDP}, {"audit-listen", s.AuditListen, &l.Audit}, {"api-listen", s.APIListen, &l.API}} {
 		if want.listener != &l.Main && (want.address == "" || want.address == settings.Off) {
 			continue
 		}
@@ -53,7 +56,7 @@ func Listen(ctx context.Context, s settings.Settings) (*Listeners, error) {
 
 // Close closes them all. It may be called again.
 func (l *Listeners) Close() {
-	for _, listener := range []net.Listener{l.Main, l.RRDP, l.Audit} {
+	for _, listener := range []net.Listener{l.Main, l.RRDP, l.Audit, l.API} {
 		if listener != nil {
 			_ = listener.Close()
 		}

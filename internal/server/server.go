@@ -160,6 +160,10 @@ func (s *server) endpoints(ctx context.Context) ([]endpoint, error) {
 		return nil, err
 	}
 	audit := s.auditHandler()
+	admin, err := s.apiHandler()
+	if err != nil {
+		return nil, err
+	}
 	peers, err := s.startHome(ctx, queries)
 	if err != nil {
 		return nil, err
@@ -173,6 +177,7 @@ func (s *server) endpoints(ctx context.Context) ([]endpoint, error) {
 		{name: "listen", listener: l.Main, handler: s.publicHandler(behindProxies(s.Settings.TrustedProxy.Prefixes(), s.Home.ToWriter(queries)), l.RRDP == nil), public: true},
 		{name: "rrdp_listen", listener: l.RRDP, handler: s.publicHandler(nil, true), public: true},
 		{name: "audit_listen", listener: l.Audit, handler: audit},
+		{name: "api_listen", listener: l.API, handler: admin, public: true},
 		{name: "socket", listener: socket, handler: ops.SocketHandler(s.Node)},
 		peers,
 	}, nil

@@ -27,6 +27,9 @@ type Settings struct {
 	TLSCert      string   `group:"Network" name:"tls-cert" type:"path" placeholder:"FILE" help:"Certificate chain in PEM, for HTTPS on all but the audit address. Reloaded when it changes."`
 	TLSKey       string   `group:"Network" name:"tls-key" type:"path" placeholder:"FILE" help:"The certificate's private key."`
 
+	APIListen    string `group:"Admin API" name:"api-listen" placeholder:"ADDR" help:"Address for Krill's admin API, which is off without it. Beyond loopback it needs --tls-cert or --trusted-proxy."`
+	APITokenFile string `group:"Admin API" name:"api-token-file" type:"path" placeholder:"FILE" help:"File with the API's bearer token, or with a name and a token on each line. A change applies at once."`
+
 	RRDPInterval      time.Duration `group:"RRDP and rsync" name:"rrdp-interval" default:"1m" help:"Least time between serials; 0s means at once."`
 	RRDPListDeltas    time.Duration `group:"RRDP and rsync" name:"rrdp-list-deltas" default:"4h" help:"How long the notification lists a delta."`
 	RRDPRetain        time.Duration `group:"RRDP and rsync" name:"rrdp-retain" default:"2h" help:"How long a file is served after it was last listed."`

@@ -2,6 +2,7 @@ package rrdp
 
 import (
 	"context"
+	"errors"
 
 	"example.org/pubgit/journal"
 )
@@ -29,4 +30,14 @@ func (w *Writer) cleared(ctx context.Context, last *journal.Serial, head *journa
 func (w *Writer) isHeld() bool {
 	hold, _ := w.journal.Head().Hold()
 	return hold.Lasts()
+}
+
+var errOvertaken = errors.New("a hold has started meanwhile")
+
+// isOvertaken reports whether a hold has started while the files of a state were written, which
+// can take many seconds. Its commit names the serial that validators keep.
+func (w *Writer) isOvertaken(last *journal.Serial, state *journal.State) bool {
+	hold, _ := w.journal.Head().Hold()
+	c := state.Commit()
+	return hold.Lasts() && hold.Sequence > c.Sequence && last != nil && !last.Commit.IsZero() && c.ID != last.Commit
 }

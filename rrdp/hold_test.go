@@ -47,3 +47,17 @@ func TestALostObjectIsWithheldDuringAHold(t *testing.T) {
 		t.Fatalf("serial %d has commit %d, and withholds %v", s.Number, s.Sequence, s.Withheld())
 	}
 }
+
+func TestAHoldStopsASerialThatIsBeingMade(t *testing.T) {
+	t.Parallel()
+	var f *fixture
+	f = newFixture(t, Options{Gate: func(ctx context.Context, _ *journal.Serial, head *journal.State) (*journal.State, error) {
+		_, err := f.StartHold(ctx, journal.Hold{})
+		return head, err
+	}})
+	first := f.change()
+	f.Publish("ca", files{"a.roa": []byte("a")})
+	if now := f.update(); now != first {
+		t.Fatalf("serial %d was made during the hold", now.Number)
+	}
+}

@@ -177,6 +177,13 @@ func (w *Writer) advance(ctx context.Context, m mode, floor time.Time, findLost 
 			return false, w.abandon(next, err)
 		}
 	}
+	if w.isOvertaken(last, head) {
+		err := w.abandon(next, errOvertaken)
+		if m < newSession {
+			err = nil // the hold is no failure
+		}
+		return false, err
+	}
 	resumed := time.Now()
 	recorded, err := w.record(ctx, last, next, floor)
 	if err != nil {

@@ -48,6 +48,9 @@ type Entry struct {
 	Flags       []journal.Flag   `json:"flags,omitempty"`
 	// RolledBackBy is the rollback that undid a flagged query.
 	RolledBackBy objstore.ID `json:"rolled_back_by,omitzero"`
+	// Unserved says that it waited in a hold, and that all its changes were undone or replaced
+	// before its serial.
+	Unserved bool `json:"unserved,omitempty"`
 	// SessionChange says that its serial is of another session than that of the entry before
 	// it in the log or, for the first entry with a serial, than the current one.
 	SessionChange bool `json:"session_change,omitempty"`
@@ -182,6 +185,10 @@ func (h *History) entryOf(ctx context.Context, c *journal.Commit, serials *seria
 	for i, change := range c.Changes {
 		e.Changes[i] = ChangeOf(change)
 	}
+	e.Unserved, err = serials.endedInHold(c)
+	if err != nil {
+		return nil, err
+	}
 	if len(c.Flags) > 0 {
 		e.RolledBackBy, err = h.RolledBackBy(ctx, c)
 	}
@@ -194,6 +201,8 @@ type serialFinder struct {
 	// last is the first serial to cover the commits after floor, up to its own.
 	last  *journal.Serial
 	floor uint64
+	// served is a serial's state, kept for the next commit.
+	served *journal.State
 }
 
 func (s *serialFinder) point(c *journal.Commit) (Point, error) {
@@ -220,6 +229,37 @@ func (s *serialFinder) point(c *journal.Commit) (Point, error) {
 	}
 	at.Serial = Serial{s.last.Number, s.last.Session, s.last.Time, s.last.Commit}
 	return at, nil
+}
+
+// endedInHold reports whether a commit, whose point has just been found, waited in a hold and
+// has no change in its serial. Without a hold that is too rare to read a state for.
+func (s *serialFinder) endedInHold(c *journal.Commit) (bool, error) {
+	if len(c.Changes) == 0 || c.Kind == journal.KindObserved || s.last == nil || s.last.Commit == c.ID {
+		return false, nil
+	}
+	head := s.journal.Head()
+	if latest, err := head.Hold(); latest == nil {
+		return false, err
+	}
+	if s.served == nil || s.served.Commit().ID != s.last.Commit {
+		served, err := cmp.Or(s.served, head).Advance(s.last.Commit)
+		if err != nil {
+			return false, err
+		}
+		s.served = served
+	}
+	// A release lets out a state that still has the hold, or a later one.
+	hold, err := s.served.Hold()
+	if hold == nil || (!hold.Lasts() && hold.Release.Sequence < c.Sequence) {
+		return false, err
+	}
+	for _, change := range c.Changes {
+		hash, err := HashAt(s.served, change.URI)
+		if err != nil || hash == change.Hash {
+			return false, err
+		}
+	}
+	return true, nil
 }
 
 // A Bucket counts the commits from Start until the next bucket's.

@@ -65,6 +65,9 @@ func (e *Entry) Text() string {
 	if e.Number != 0 {
 		serial = fmt.Sprint("serial ", e.Number)
 	}
+	if e.Unserved {
+		serial = "unserved"
+	}
 	if e.Kind != journal.KindQuery && e.Kind != journal.KindObserved {
 		subject += " (" + e.Who() + ")"
 	}
@@ -72,6 +75,9 @@ func (e *Entry) Text() string {
 		p.line("-- from here down, the serials are of the earlier session %s: name one as serial:%.8s:N", e.Session, e.Session)
 	}
 	p.line("%.12s  %s  %-11s  %s", e.Commit, phrase.Stamp(e.Time), serial, subject)
+	if e.Unserved {
+		p.line("    %s", e.unservedText())
+	}
 	if e.Reason != "" {
 		p.line("    reason: %s", e.Reason)
 	}
@@ -94,6 +100,10 @@ func (e *Entry) Text() string {
 	return p.String()
 }
 
+func (e *Entry) unservedText() string {
+	return fmt.Sprintf("validators never saw it: held, and changed again before serial %d", e.Number)
+}
+
 // Text describes the commit in full.
 func (d *Detail) Text() string {
 	var p page
@@ -113,7 +123,9 @@ func (d *Detail) Text() string {
 	if !d.SigningTime.IsZero() {
 		p.field("query signed", phrase.Stamp(d.SigningTime))
 	}
-	if d.Number != 0 {
+	if d.Unserved {
+		p.field("RRDP", d.unservedText())
+	} else if d.Number != 0 {
 		p.field("RRDP", fmt.Sprintf("serial %d of session %s, at %s", d.Number, d.Session, phrase.Stamp(d.SerialTime)))
 	} else if d.TotalChanges > 0 {
 		p.field("RRDP", "not yet in a serial")

@@ -47,6 +47,10 @@ func (c *withdrawCmd) Run(e *env) error {
 		return err
 	}
 	e.say(summary)
+	// The withdrawal is made whatever this says.
+	if h, _ := call(e, ops.ShowHold, struct{}{}); h != nil {
+		e.say(`warning: a hold keeps this from validators until it ends: see "pubgit status".`)
+	}
 	return nil
 }
 

@@ -40,7 +40,32 @@ func planHeld(ctx context.Context, n *node.Node, r Request) (*Preview, error) {
 		return nil, err
 	}
 	p.Held = true
-	return p, nil
+	p.Withdrawn, err = restoredWithdrawals(n.Journal, p)
+	return p, err
+}
+
+// restoredWithdrawals returns the objects that an operator has withdrawn, and that the rollback restores.
+func restoredWithdrawals(j *journal.Journal, p *Preview) (uris []journal.URI, err error) {
+	restored := map[journal.URI]bool{}
+	for _, d := range p.differences {
+		restored[d.URI] = d.New != nil
+	}
+	to, err := j.At(p.To)
+	if err != nil {
+		return nil, err
+	}
+	for sequence := j.Head().Commit().Sequence; sequence > to.Commit().Sequence; sequence-- {
+		c, err := j.CommitAt(sequence)
+		if err != nil {
+			return nil, err
+		}
+		for _, change := range c.Changes {
+			if c.Kind == journal.KindWithdrawal && restored[change.URI] {
+				uris = append(uris, change.URI)
+			}
+		}
+	}
+	return uris, nil
 }
 
 // renew works out an order's publishers again. In an incident they go on publishing, and more

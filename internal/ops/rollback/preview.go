@@ -58,6 +58,8 @@ type Preview struct {
 	// Held is as in [Request]. Hold is nil unless a hold lasts, or the rollback would start one.
 	Held bool           `json:"held,omitempty"`
 	Hold *hold.Forecast `json:"hold,omitempty"`
+	// Withdrawn are the objects that come back although an operator withdrew them in the hold.
+	Withdrawn []journal.URI `json:"withdrawn_by_operator,omitempty"`
 
 	differences []journal.Difference
 }

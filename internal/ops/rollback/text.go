@@ -11,6 +11,7 @@ import (
 	"example.org/pubgit/internal/rpki"
 	"example.org/pubgit/internal/rpki/check"
 	"example.org/pubgit/internal/text/phrase"
+	"example.org/pubgit/journal"
 )
 
 // These say what internal/test/interop observes of the validators.
@@ -75,6 +76,10 @@ func (p *Preview) Text(limit int) string {
 		section("Warning: validators have already seen these manifests superseded", each(p.Superseded, func(s Superseded) string {
 			return fmt.Sprintf("%s goes back to number %s, but serial %d had %s (next update %s)", s.URI, s.Number, s.Serial, s.Newer, phrase.Stamp(s.Until))
 		}), supersededAdvice)
+	}
+	if len(p.Withdrawn) > 0 {
+		section("Warning: what an operator has withdrawn would be restored", each(p.Withdrawn, func(uri journal.URI) string { return string(uri) }),
+			"If these are to stay away, run \"pubgit withdraw\" again afterwards.\n")
 	}
 	if p.Freeze {
 		section("To be frozen, so that the CA cannot repeat the damage", p.deadlines(),

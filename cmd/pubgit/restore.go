@@ -52,5 +52,9 @@ func (c *restoreCmd) Run(e *env) error {
 		e.say("These settings were commented out: " + strings.Join(r.Disabled, ", ") + ".")
 	}
 	e.say("Whatever happened after " + r.Time.Format(time.RFC3339) + " is lost. Start the server, then ask every CA to resynchronise now: an idle one may not do so for a day.")
+	if r.Hold.Lasts() {
+		e.say("warning: the backup was made during a hold. From " + r.Hold.Until.Format(time.RFC3339) + ` at the latest, a server lets out all that it held.`)
+		e.say(`Before you start one, see "pubgit status", or extend it: ` + e.withData("pubgit rrdp hold"))
+	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"example.org/pubgit/internal/cluster/bucket"
+	"example.org/pubgit/internal/node/hold"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/rrdp"
 )
@@ -18,6 +19,9 @@ func (n *Node) RRDP() (*rrdp.Writer, error) {
 			Interval: s.RRDPInterval, ListDeltas: s.RRDPListDeltas, Retain: s.RRDPRetain, SnapshotBytes: int64(s.RRDPSnapshotBytes),
 			Gate: n.Hold().Gate, Logger: n.Log, OnFetch: n.Metrics.Fetch,
 			OnSerial: func(_ *journal.Serial, lag, took time.Duration) { n.Metrics.Serial(lag, took) },
+		}
+		if !n.Serving && s.HoldLoss == 0 {
+			options.Gate = hold.Postponer{Journal: n.Journal}.Gate
 		}
 		n.rrdp, n.rrdpErr = n.openRRDP(options)
 	})

@@ -40,7 +40,7 @@ type site struct {
 func newSite(t testing.TB) *site {
 	s := &site{Repo: journaltest.New(t), t: t}
 	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	s.node = &node.Node{Dir: node.Dir(s.Dir), Settings: settings.Default(), Journal: s.Journal, Home: cluster.Alone{GitDir: s.GitDir()}, Log: log, Metrics: metrics.New(), Checker: check.New(check.Warn, nil), Refusals: refusals.New()}
+	s.node = &node.Node{Dir: node.Dir(s.Dir), Settings: settings.Default(), Journal: s.Journal, Home: cluster.Alone{GitDir: s.GitDir()}, Log: log, Metrics: metrics.New(), Checker: check.New(check.Warn, nil), Refusals: refusals.New(), Serving: true}
 	t.Cleanup(func() { _ = s.node.Close() })
 	s.handler = web.New(web.Options{Journal: s.Journal, History: s.node.History(), Status: monitor.New(s.node).Status, Log: log})
 	return s

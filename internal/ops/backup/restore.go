@@ -19,6 +19,7 @@ import (
 	"example.org/pubgit/internal/disk/durable"
 	"example.org/pubgit/internal/disk/keyring"
 	"example.org/pubgit/internal/node"
+	"example.org/pubgit/internal/node/hold"
 	"example.org/pubgit/internal/node/settings"
 	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/internal/text/textenc"
@@ -44,6 +45,8 @@ type Restored struct {
 	Session string
 	// CheckpointKey has the new origin, which witnesses must register.
 	CheckpointKey string
+	// Hold is the latest, or nil.
+	Hold *journal.Hold
 	// KeptSettings says that the directory had settings of its own.
 	KeptSettings bool
 	// Disabled are the settings of a cluster that were commented out.
@@ -159,7 +162,7 @@ func firstDamage(ctx context.Context, store *objstore.Store) error {
 // reads every current object. The server makes the files again from the record.
 func (r *restorer) resetSession(j *journal.Journal, scratch string, log *slog.Logger) error {
 	r.Progress("Starting a new RRDP session")
-	writer, err := rrdp.Open(j, scratch, rrdp.Options{Logger: log, SnapshotBytes: 1})
+	writer, err := rrdp.Open(j, scratch, rrdp.Options{Logger: log, SnapshotBytes: 1, Gate: hold.Postponer{Journal: j}.Gate})
 	if err != nil {
 		return fmt.Errorf("starting a new RRDP session: %w", err)
 	}
@@ -168,7 +171,8 @@ func (r *restorer) resetSession(j *journal.Journal, scratch string, log *slog.Lo
 	}
 	last := j.LastSerial()
 	r.Session, r.CheckpointKey = last.Session, witness.VerifierKey(j.Head().Config().Origin(last), last.LogKey())
-	return nil
+	r.Hold, err = j.Head().Hold()
+	return err
 }
 
 func (r *restorer) restoreSettings(text []byte) error {

@@ -58,6 +58,7 @@ func (s *server) age(commits int) {
 	n := must(node.Open(s.ctx, node.Dir(s.dir), settings.Default(), slog.New(slog.DiscardHandler)))
 	defer func() { check(n.Close()) }()
 	s.points = recall(n.Journal.Head())
+	n.Serving = true // a command would leave withdrawals to the server
 	writer := must(n.RRDP())
 	// Either history has enough serials to fill a page.
 	perSerial := min(commits/100, 2000)

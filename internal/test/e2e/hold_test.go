@@ -53,6 +53,9 @@ func TestTheDemoShowsAHold(t *testing.T) {
 	fetches(t, d.Site, 0, 1, func() { d.validate(client) })
 	mentions(t, d.Run("verify"), "Hold RRDP and rsync at serial", "south has lost most", "Release the hold")
 	mentions(t, d.Run("log", "--kind", "hold"), "Hold RRDP and rsync at serial", "rolled back in commit")
+	mentions(t, d.Run("log", "--publisher", "west", "--kind", "query", "-n", "1"), "  unserved  ", "validators never saw it")
+	mentions(t, d.Run("log", "--publisher", "north", "-n", "1"), fmt.Sprint("  serial ", served.Serial+1))
+	mentions(t, string(must.Return(d.Fetch(d.AuditURL+"/commits"))(t)), "never served")
 	if _, stderr, status := d.Try(nil, "rollback", "--held"); status != 1 || !strings.Contains(stderr, "nothing is held") {
 		t.Fatalf("a second rollback has status %d: %s", status, stderr)
 	}
@@ -81,7 +84,8 @@ func TestAHoldWithTheServerStopped(t *testing.T) {
 	// A restore and a reset each start a session, with what validators had.
 	backup, restored := filepath.Join(t.TempDir(), "backup"), pubgittest.NewSite(t)
 	s.Run("backup", backup)
-	restored.Run("restore", backup)
+	_, said, _ := restored.Try(nil, "restore", backup)
+	mentions(t, said, "the backup was made during a hold")
 	restored.Serve()
 	restored.AwaitRsync(module, want)
 	mentions(t, restored.Run("status"), "HOLD", "a migration")
@@ -105,4 +109,33 @@ func TestAHoldWithTheServerStopped(t *testing.T) {
 	s.AwaitRRDP(pubgittest.Content{})
 	testenv.Eventually(t, "the metric", func() bool { return metric(t, s, "pubgit_rrdp_hold_ran_out_timestamp_seconds") > 0 })
 	mentions(t, s.Run("verify"), "as long as --hold-max allows")
+}
+
+// The server has --hold-loss as a flag, and stops before the next serial is due.
+func TestACommandLeavesAWaitingLossToTheServer(t *testing.T) {
+	t.Parallel()
+	s := pubgittest.NewSite(t).Init(module)
+	server, north := s.Serve(), s.AddPublisher("north")
+	data := strings.Repeat("a", 100)
+	want := pubgittest.Content{module + "north/a.txt": data, module + "north/b.txt": data}
+	must.Return(north.Sync(t.Context(), map[string][]byte{"a.txt": []byte(data), "b.txt": []byte(data)}))(t)
+	s.AwaitRRDP(want)
+	server.Stop()
+	server = s.Serve("--hold-loss", "15%", "--rrdp-interval", "1h")
+	must.Return(north.Sync(t.Context(), map[string][]byte{"b.txt": []byte(data)}))(t)
+	server.Stop()
+
+	backup, restored := filepath.Join(t.TempDir(), "backup"), pubgittest.NewSite(t)
+	s.Run("backup", backup)
+	restored.Run("restore", backup)
+	s.Run("rrdp", "reset", "--yes")
+	for _, site := range []*pubgittest.Site{s, restored} {
+		site.Serve("--hold-loss", "15%")
+		site.AwaitRsync(module, want)
+		testenv.Eventually(t, "a hold", func() bool { return strings.Contains(site.Run("status"), "HOLD") })
+	}
+
+	_, said, _ := s.Try(nil, "withdraw", module+"north/b.txt", "--yes")
+	mentions(t, said, "a hold keeps this from validators")
+	mentions(t, s.Run("rollback", "--held", "--dry-run"), "an operator has withdrawn would be restored\n  "+module+"north/b.txt\nIf")
 }

@@ -103,6 +103,7 @@ func (s *stack) start() (err error) {
 	if s.node, err = node.Open(s.ctx, s.dir, s.settings, quiet); err != nil {
 		return err
 	}
+	s.node.Serving = true
 	var errs [3]error
 	s.rrdp, errs[0] = s.node.RRDP()
 	s.rsync, errs[1] = rsync.Open(s.node.Journal, s.dir.Rsync(), rsync.Options{Retain: time.Nanosecond, Logger: quiet})

@@ -15,7 +15,7 @@ import (
 	"example.org/pubgit/internal/test/kit/rpkitest"
 )
 
-// requests has a request for each route, on the public or the audit address. Add a new
+// requests has a request for each route, on the public, the audit or the API's address. Add a new
 // route here, so that the next release records it.
 var requests = []string{
 	"public POST /rfc8181/{handle}", "public POST /rfc8181/{handle}/", "public GET /rfc8181/{handle}",
@@ -30,11 +30,25 @@ var requests = []string{
 	"audit GET /objects", "audit GET /objects?uri={uri}&at={commit}", "audit GET /objects/{hash}", "audit GET /objects/{hash}/download",
 	"audit GET /serials", "audit GET /serials/1", "audit GET /search?q=192.0.2.0/24",
 	"audit GET /static/style.css", "audit GET /static/icon.svg",
+
+	"api GET /health", "api GET /stats/info", "api GET /stats/repo", "api GET /metrics", "api GET /api/v1/authorized",
+	"api GET /api/v1/pubd/publishers", "api GET /api/v1/pubd/publishers/{handle}",
+	"api GET /api/v1/pubd/publishers/{handle}/response.json", "api GET /api/v1/pubd/publishers/{handle}/response.xml",
+	"api GET /api/v1/pubd/stale", "api GET /api/v1/pubd/stale/60", "api POST /api/v1/pubd/init", "api DELETE /api/v1/pubd/init",
+	// These change the repository, and so come last.
+	"api POST /api/v1/pubd/publishers", "api POST /api/v1/pubd/delete", "api POST /api/v1/pubd/session_reset", "api DELETE /api/v1/pubd/publishers/{handle}",
+}
+
+// enableAPI turns the admin API on, and reports whether the release has one.
+func (s *site) enableAPI() bool {
+	s.Env = append(s.Env, "PUBGIT_API_LISTEN="+s.APIFlags()[1], "PUBGIT_API_TOKEN_FILE="+s.TokenFile())
+	return strings.Contains(s.run("serve", "--help"), "--api-listen")
 }
 
 // routes lists the status and the media type with which a server answers each request.
 func (p product) routes(t *testing.T) (entries []string) {
 	s := p.newSite(t)
+	hasAPI := s.enableAPI()
 	s.init()
 	s.serve()
 	s.addPublisher("north")
@@ -48,13 +62,19 @@ func (p product) routes(t *testing.T) (entries []string) {
 		values = append(values, "{"+file.XMLName.Local+"}", strings.TrimPrefix(file.URI, s.URL+"/rrdp/"))
 	}
 	query := must.Return(s.Fetch(s.AuditURL + "/commits/" + commit + "/query.cms"))(t)
-	addresses := map[string]string{"public": s.URL, "audit": s.AuditURL}
+	addresses := map[string]string{"public": s.URL, "audit": s.AuditURL, "api": s.APIURL()}
+	_, newcomer := pubgittest.NewPublisher(t, "south")
+	apiBodies := map[string]string{"/api/v1/pubd/publishers": pubgittest.RequestJSON(newcomer), "/api/v1/pubd/delete": `{"base_uri":"` + uri + `"}`}
 
 	for _, request := range requests {
 		words := strings.Fields(strings.NewReplacer(values...).Replace(request))
 		address, method, path := words[0], words[1], words[2]
 		var body, mediaType string
 		switch {
+		case address == "api" && !hasAPI:
+			continue
+		case method == http.MethodPost && address == "api":
+			body, mediaType = apiBodies[path], "application/json"
 		case method == http.MethodPost && address == "public":
 			body, mediaType = string(query), "application/rpki-publication"
 		case method == http.MethodPost:
@@ -62,6 +82,7 @@ func (p product) routes(t *testing.T) (entries []string) {
 		}
 		r := must.Return(http.NewRequestWithContext(t.Context(), method, addresses[address]+path, strings.NewReader(body)))(t)
 		r.Header.Set("Content-Type", mediaType)
+		r.Header.Set("Authorization", "Bearer "+pubgittest.APIToken)
 		response, err := s.HTTP.Do(r)
 		must.Succeed(t, err)
 		text, err := io.ReadAll(response.Body)
@@ -76,12 +97,13 @@ func (p product) routes(t *testing.T) (entries []string) {
 	return entries
 }
 
-// metrics lists each metric's type and labels. Some exist only with TLS, a bucket, a
+// metrics lists each metric's type and labels. Some exist only with TLS, the API, a bucket, a
 // manifest, a refusal by a limit or by HTTP, or an observer that has flagged its source.
 func (p product) metrics(t *testing.T) []string {
 	s := p.newSite(t)
 	// The refusal below also shows that a setting is read from its variable.
 	s.Env = append(buckettest.Start(t).Env(), "PUBGIT_MIN_OBJECT_BYTES=200")
+	hasAPI := s.enableAPI()
 	s.init("--store", store)
 	s.serve()
 	s.addPublisher("north")
@@ -101,23 +123,27 @@ func (p product) metrics(t *testing.T) []string {
 	s.run("rrdp", "reset")
 	observer.Until("the new session", func() bool { return strings.Contains(observer.Output(), "new-session") })
 
-	return append(s.scrape(), watcher.scrape()...)
+	entries := append(s.scrape(s.AuditURL), watcher.scrape(watcher.AuditURL)...)
+	if hasAPI {
+		entries = append(entries, s.scrape(s.APIURL())...)
+	}
+	return entries
 }
 
 var (
-	typeLine  = regexp.MustCompile(`^# TYPE (pubgit_\w+) (\w+)`)
+	typeLine  = regexp.MustCompile(`^# TYPE ((?:pubgit|krill)_\w+) (\w+)`)
 	labelPair = regexp.MustCompile(`(\w+)="([^"]*)"`)
 	// The values of these labels are words on which alerts select, and so are listed too.
 	enumerated = []string{"role", "code", "file", "outcome", "limit"}
 )
 
-func (s *site) scrape() (entries []string) {
+func (s *site) scrape(address string) (entries []string) {
 	var name, kind string
-	for line := range strings.Lines(string(must.Return(s.Fetch(s.AuditURL + "/metrics"))(s.t))) {
+	for line := range strings.Lines(string(must.Return(s.Fetch(address + "/metrics"))(s.t))) {
 		if match := typeLine.FindStringSubmatch(line); match != nil {
 			name, kind = match[1], match[2]
 		}
-		if !strings.HasPrefix(line, "pubgit_") || kind == "histogram" && !strings.HasPrefix(line, name+"_count") {
+		if name == "" || !strings.HasPrefix(line, name) || kind == "histogram" && !strings.HasPrefix(line, name+"_count") {
 			continue
 		}
 		var labels []string

@@ -28,7 +28,7 @@ func TestTheThreatModelNamesTestsThatExist(t *testing.T) {
 	}
 	for _, row := range rows {
 		names := regexp.MustCompile(`\bTest[A-Z]\w*`).FindAllString(row, -1)
-		if len(names) == 0 && row != "| Cannot | Tests |" {
+		if len(names) == 0 && !strings.HasSuffix(row, " | Tests |") {
 			t.Errorf("no test holds %s", row)
 		}
 		for _, name := range names {

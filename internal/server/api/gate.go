@@ -1,6 +1,7 @@
 package api
 
 import (
+	"errors"
 	"log/slog"
 	"net/http"
 	"net/netip"
@@ -70,7 +71,12 @@ func (g *gate) admit(r *http.Request) (name string, refusal *problem) {
 	if !g.allowanceOf(client).Allow() {
 		return "", withCause(http.StatusTooManyRequests, "api-invalid-credentials", "too many wrong tokens from this address: "+err.Error())
 	}
-	return "", withCause(http.StatusUnauthorized, "api-invalid-credentials", err.Error())
+	if errors.Is(err, tokens.ErrNone) {
+		// Not 403, whose message krillc does not show.
+		return "", withCause(http.StatusUnauthorized, "api-invalid-credentials", err.Error())
+	}
+	// Krill 0.16 takes a wrong token for none.
+	return "", withCause(http.StatusForbidden, "api-insufficient-rights", err.Error())
 }
 
 func (g *gate) allowanceOf(client netip.Prefix) *rate.Limiter {

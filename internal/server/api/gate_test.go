@@ -40,13 +40,13 @@ func TestGuessersAreSlowedAndNobodyIsLockedOut(t *testing.T) {
 			{"[2001:db8::1]:1", "2001:db8::2", "[2001:db8:0:1::1]:1"},
 		} {
 			for range freeFailures {
-				try(c.guesser, "wrong", http.StatusUnauthorized, 0)
+				try(c.guesser, "wrong", http.StatusForbidden, 0)
 			}
 			try(c.guesser, "wrong", http.StatusTooManyRequests, penalty)
 			try(c.neighbour, "wrong", http.StatusTooManyRequests, penalty)
 			try(c.neighbour, valid, http.StatusOK, penalty)
 			try(c.other, valid, http.StatusOK, 0)
-			try(c.other, "wrong", http.StatusUnauthorized, 0)
+			try(c.other, "wrong", http.StatusForbidden, 0)
 			time.Sleep(failureEvery)
 			try(c.neighbour, valid, http.StatusOK, 0)
 		}

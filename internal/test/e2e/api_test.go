@@ -225,7 +225,7 @@ func TestTheAdminAPINeedsACurrentToken(t *testing.T) {
 		wantReply(t, site.Request(method, site.APIURL()+pubd+path, ""), 403, "api-insufficient-rights")
 		// Behind a proxy each client has its own count, or the last would be refused for the first.
 		reply := site.Request(method, site.APIURL()+pubd+path, "", "Authorization: Bearer mistyped", fmt.Sprint("X-Forwarded-For: 192.0.2.", i))
-		wantReply(t, reply, 401, "api-invalid-credentials")
+		wantReply(t, reply, 403, "not one that this server accepts")
 	}
 	wantReply(t, site.API("GET", "/api/v1/authorized", ""), http.StatusOK)
 	write("")

@@ -69,23 +69,43 @@ func withoutShards(path string) string {
 }
 
 // addStandIns reserves the base of each lost registration, so that the other
-// publishers can go on. The base can be inferred only if it is the default one for
-// the handle, has objects, and lies inside no other base. In any other case this
-// fails, or another publisher might list or withdraw what is not its own.
+// publishers can go on.
 func (s *State) addStandIns(r *registry) error {
 	for _, file := range r.lost {
 		h := handleOfFile(file.key)
-		base := s.config.RsyncBase + Base(h) + "/"
-		dir, _, err := s.dir(base)
+		bases, err := s.likelyBases(r, h)
 		if err != nil {
 			return err
 		}
-		if dir == nil || r.owner(URI(base)+"any") != "" {
+		if len(bases) == 0 {
 			return fmt.Errorf("%s/%s: %w", publishersDir, file.key, damage.ErrLost)
 		}
-		r.byBase.Set(&Publisher{Handle: h, Base: base})
+		for _, base := range bases {
+			r.byBase.Set(&Publisher{Handle: h, Base: base})
+		}
 	}
 	return nil
+}
+
+// likelyBases returns the directories with objects that are named for a handle, just below
+// an rsync base, and are no other publisher's base. It returns none if one lies inside
+// another's base, since that publisher might list or withdraw what is not its own.
+func (s *State) likelyBases(r *registry, h Handle) (bases []Base, err error) {
+	for _, top := range s.config.RsyncBases() {
+		base := top + Base(h) + "/"
+		dir, _, err := s.dir(base)
+		if err != nil {
+			return nil, err
+		}
+		if dir == nil || r.isBase(base) {
+			continue
+		}
+		if r.owner(URI(base)+"any") != "" {
+			return nil, nil
+		}
+		bases = append(bases, base)
+	}
+	return bases, nil
 }
 
 // isCurrent reports whether r describes dir, and its lost files are all still lost.

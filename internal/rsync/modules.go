@@ -33,6 +33,17 @@ func folderOf(module journal.Base) string {
 	return path.Join(modulesFolder, strings.TrimPrefix(string(module), "rsync://"))
 }
 
+// Trees returns the paths in dir at which a tree of any module may be.
+func Trees(dir string) (paths []string) {
+	for _, pattern := range []string{"*", modulesFolder + "/*/*/*"} {
+		found, _ := fs.Glob(os.DirFS(dir), pattern) // only a bad pattern fails
+		for _, name := range found {
+			paths = append(paths, path.Join(dir, name))
+		}
+	}
+	return paths
+}
+
 // others are the writers of the modules after the first, each with an index of times of its own.
 type others struct {
 	mu      sync.Mutex

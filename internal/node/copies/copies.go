@@ -21,6 +21,7 @@ import (
 	"strings"
 
 	"example.org/pubgit/internal/codec/pubmsg"
+	"example.org/pubgit/internal/rsync"
 	"example.org/pubgit/journal"
 	"example.org/pubgit/objstore"
 	"example.org/pubgit/publish/cms"
@@ -88,7 +89,7 @@ func offerQuery(search *objstore.Search, query []byte) {
 
 // offerRsync offers each version that a tree has of some URIs.
 func (p Places) offerRsync(search *objstore.Search, uris []journal.URI) {
-	trees, _ := os.ReadDir(p.Rsync) // there may be none
+	trees := rsync.Trees(p.Rsync)
 	for _, uri := range uris {
 		// A tree starts below the host and the module.
 		parts := strings.SplitN(string(uri), "/", 5)
@@ -97,7 +98,7 @@ func (p Places) offerRsync(search *objstore.Search, uris []journal.URI) {
 		}
 		var last fs.FileInfo
 		for _, tree := range trees {
-			path := filepath.Join(p.Rsync, tree.Name(), parts[4])
+			path := filepath.Join(tree, parts[4])
 			info, err := os.Lstat(path)
 			if err != nil || !info.Mode().IsRegular() || os.SameFile(info, last) {
 				continue

@@ -1,7 +1,10 @@
 package fault
 
 import (
+	"encoding/base64"
+	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"example.org/pubgit/internal/test/kit/must"
@@ -30,4 +33,28 @@ func TestOthersGoOnWithoutALostRegistration(t *testing.T) {
 	s.Run("repair", "--yes", "--from", backup)
 	s.grow(1)
 	s.finish(server)
+}
+
+func TestLossesInASecondModule(t *testing.T) {
+	t.Parallel()
+	const members = "rsync://rpki.example/members/"
+	s, content := newSite(t, 1), []byte(strings.Repeat("a member's object ", 10))
+	s.Run("address", "add-rsync", "--yes", members)
+	server := s.Serve()
+	must.Return(s.AddPublisher("member", "--base", members+"member/").Sync(t.Context(), map[string][]byte{"a.txt": content}))(t)
+	testenv.Eventually(t, "the module's tree", func() bool {
+		_, err := os.Stat(filepath.Join(s.dir().Rsync(), "modules/rpki.example/members/current/member/a.txt"))
+		return err == nil
+	})
+	server.Stop()
+	for _, text := range []string{`"handle": "member"`, string(content), base64.StdEncoding.EncodeToString(content)} {
+		s.wreck(packs, text)
+	}
+	s.remove("rrdp")
+
+	s.Serve()
+	must.Succeed(t, s.publish(s.remote, s.publishers[0]))
+	want := s.content()
+	want[members+"member/a.txt"] = string(content)
+	s.AwaitRRDP(want)
 }

@@ -162,7 +162,7 @@ func (s *survey) flagOutside(config journal.Config, published []string) {
 		}
 	}
 	if len(outside) > 0 {
-		s.flags = append(s.flags, flagf(flagOutsideBase, "no publisher can own the objects outside the rsync base %s: %d, such as %s", config.RsyncBase, len(outside), outside[0]))
+		s.flags = append(s.flags, flagf(flagOutsideBase, "no publisher can own the objects outside every rsync base: %d, such as %s", len(outside), outside[0]))
 	}
 }
 

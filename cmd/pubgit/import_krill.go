@@ -59,6 +59,7 @@ func (c *importKrillCmd) Run(e *env) error {
 	if c.DryRun {
 		e.say("The import would work. Nothing was written.")
 	} else {
+		warnIfClosed(e, dir)
 		e.say("Made a repository in " + string(dir) + `. Back up its keys, keep Krill stopped, and run "pubgit serve" at Krill's addresses.`)
 	}
 	return err

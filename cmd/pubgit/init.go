@@ -56,9 +56,7 @@ func (c *initCmd) Run(e *env) error {
 	if strings.HasPrefix(c.RRDPBase, "http:") {
 		e.say("warning: the RRDP base is not https, so validators and Krill will refuse it")
 	}
-	if info, err := os.Stat(string(dir)); err == nil && info.Mode().Perm()&0o011 == 0 {
-		e.say(`warning: only its owner can enter the directory; if another web server is to read rrdp in it, run "chmod o+x ` + phrase.ShellWord(string(dir)) + `"`)
-	}
+	warnIfClosed(e, dir)
 	if plan.Anchor != nil {
 		e.say("The server needs this ssh-agent too: set ssh-agent in pubgit.toml.")
 	}
@@ -69,4 +67,11 @@ func (c *initCmd) Run(e *env) error {
 	}
 	e.say("Give auditors the fingerprint of its signing key, to pin: " + sshsig.Fingerprint(keys.Journal.Public().(ed25519.PublicKey)))
 	return nil
+}
+
+// warnIfClosed is for a data directory that the operator made. Its rights are left as they are.
+func warnIfClosed(e *env, dir node.Dir) {
+	if info, err := os.Stat(string(dir)); err == nil && info.Mode().Perm()&0o011 == 0 {
+		e.say(`warning: only its owner can enter the directory; if another web server is to read rrdp in it, run "chmod o+x ` + phrase.ShellWord(string(dir)) + `"`)
+	}
 }

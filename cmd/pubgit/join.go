@@ -40,6 +40,7 @@ func (c *joinCmd) Run(e *env) error {
 	if err != nil {
 		return err
 	}
+	warnIfClosed(e, dir)
 	role := "a standby"
 	if c.Keys == "" {
 		role = "a read-only replica"

@@ -170,7 +170,7 @@ func (c *keyRetireBPKICmd) Run(e *env) error {
 type keyMoveCmd struct {
 	handleArg
 	As      string `xor:"how" placeholder:"HANDLE" help:"Register the CA a second time, with this handle and a base of its own. Krill needs this."`
-	Base    string `placeholder:"URI" help:"The base for --as. The default is the rsync base and the new handle."`
+	Base    string `placeholder:"URI" help:"The base for --as. The default is the new handle, below the rsync base that the publisher is in."`
 	InPlace bool   `xor:"how" help:"Keep the handle and the base, and answer under the other key from now on. Not for Krill."`
 	To      string `placeholder:"KEY" help:"The start of the hash of the key for --in-place. The default is the current key."`
 	askFlags

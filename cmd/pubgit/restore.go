@@ -37,6 +37,7 @@ func (c *restoreCmd) Run(e *env) error {
 		return err
 	}
 	e.say(fmt.Sprintf("Restored %s to commit %.12s of %s, in the new RRDP session %s.", dir, r.Head.ID, r.Head.Time.Format(time.RFC3339), r.Session))
+	warnIfClosed(e, dir)
 	sayNewOrigin(e, r.CheckpointKey)
 	if r.KeptSettings {
 		e.say("The directory had settings of its own, which were kept.")

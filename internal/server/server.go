@@ -133,9 +133,7 @@ func (s *server) followJournal() error {
 	if !s.Settings.Rsync {
 		return nil
 	}
-	if err := s.Dir.WriteRsyncdConf(s.Journal.Head().Config()); err != nil {
-		s.Log.Warn("rsyncd.conf is not up to date", "error", err)
-	}
+	s.keepRsyncdConf()
 	trees, err := s.Rsync()
 	if err != nil {
 		return err

@@ -2,9 +2,11 @@
 package address
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"example.org/pubgit/internal/node"
 	"example.org/pubgit/journal"
@@ -38,11 +40,31 @@ func RemoveRsync(ctx context.Context, n *node.Node, req Request) (Outcome, error
 	if err != nil {
 		return Outcome{}, err
 	}
+	if err := checkUnserved(n.Journal, base); err != nil {
+		return Outcome{}, err
+	}
 	c, err := n.Journal.RemoveRsyncBase(ctx, base, req.By)
 	if err != nil {
 		return unchanged(err)
 	}
 	return done(c, updateRsyncdConf(n)), nil
+}
+
+// checkUnserved fails if the newest serial has objects below an added base. The trees go with
+// the base, so rsync would lose at once what a hold keeps, or may come to keep.
+func checkUnserved(j *journal.Journal, base journal.Base) error {
+	serial := j.LastSerial()
+	if serial == nil || serial.Commit.IsZero() || !slices.Contains(j.Head().Config().MoreRsyncBases, base) {
+		return nil
+	}
+	served, err := j.At(serial.Commit)
+	if err != nil {
+		return err
+	}
+	for o, err := range served.Objects(base) {
+		return cmp.Or(err, fmt.Errorf("serial %d still has objects below %s, such as %s: the base can go once they are withdrawn and a serial has that", serial.Number, base, o.URI))
+	}
+	return nil
 }
 
 // SetService changes the address that publishers are given.
@@ -74,5 +96,5 @@ func updateRsyncdConf(n *node.Node) string {
 	if err := n.Dir.WriteRsyncdConf(n.Journal.Head().Config()); err != nil {
 		return "The rsync daemon's configuration was not updated: " + err.Error()
 	}
-	return fmt.Sprintf("Copy %s for the rsync daemon again. Any other node updates its own at its next start.", n.Dir.RsyncdConf())
+	return "Wherever an rsync daemon runs, copy rsyncd.conf from the data directory again."
 }

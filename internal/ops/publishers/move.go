@@ -50,7 +50,7 @@ func answerableResponse(n *node.Node, config journal.Config, p *journal.Publishe
 // SucceedRequest registers a publisher a second time, under the current BPKI key.
 type SucceedRequest struct {
 	Handle, Successor journal.Handle
-	// Base is the successor's. The default is the rsync base and its handle.
+	// Base is the successor's. The default is its handle, below the rsync base that the first is in.
 	Base string
 	By   journal.Attribution
 }
@@ -71,7 +71,8 @@ func Succeed(ctx context.Context, n *node.Node, req SucceedRequest) (out Outcome
 		return out, fmt.Errorf(`%s is under the current BPKI key already; "pubgit key rotate bpki" adds a new one`, p.Handle)
 	}
 	p.Handle, p.ServerKey = req.Successor, current
-	p.Base, err = journal.ParseBase(cmp.Or(req.Base, string(config.RsyncBase)+string(p.Handle)))
+	top, _ := config.RsyncBaseOf(journal.URI(p.Base)) // every publisher has one
+	p.Base, err = journal.ParseBase(cmp.Or(req.Base, string(top)+string(p.Handle)))
 	if err != nil {
 		return out, err
 	}

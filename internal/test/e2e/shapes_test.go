@@ -51,7 +51,19 @@ func TestMoreModulesAndOtherAddresses(t *testing.T) {
 	}
 	site.Run("verify", "--served", site.URL+"/rrdp/", "--served", host+"members/", "--ca-file", site.Root)
 
+	site.Run("key", "rotate", "bpki", "--yes")
+	if response := site.Run("key", "move", "members", "--as", "next"); !strings.Contains(response, host+"members/next/") {
+		t.Errorf("the successor has left its module: %s", response)
+	}
+
+	site.Run("rrdp", "hold")
 	site.Run("publisher", "remove", "later", "--withdraw")
+	if _, messages, status := site.Try(nil, "address", "remove-rsync", "--yes", host+"later/"); status == 0 || !strings.Contains(messages, "still has objects") {
+		t.Errorf("removing a module that is held: status %d: %s", status, messages)
+	}
+	site.Run("rrdp", "release", "--yes")
+	delete(want, host+"later/ca/later.txt")
+	site.AwaitRRDP(want)
 	site.Run("address", "remove-rsync", "--yes", host+"later/")
 	testenv.Eventually(t, "the module's trees to go", func() bool {
 		return len(must.Return(filepath.Glob(filepath.Join(site.Dir, "rsync", "modules", "*", "*")))(t)) == 1
@@ -77,6 +89,15 @@ func TestOthersCanReachTheFilesWhateverTheUmask(t *testing.T) {
 		if got := must.Return(os.Stat(filepath.Join(above, path)))(t).Mode().Perm() & 0o7; got != want {
 			t.Errorf("others have the rights %o to %q, and should have %o", got, path, want)
 		}
+	}
+}
+
+func TestAnImportWarnsOfADirectoryThatOthersCannotEnter(t *testing.T) {
+	t.Parallel()
+	site := NewSite(t)
+	must.Succeed(t, os.MkdirAll(site.Dir, 0o700), os.Chmod(site.Dir, 0o700))
+	if _, messages, status := site.Try(nil, "import", "krill", must.Return(filepath.Abs("../../../testdata/krill/data"))(t), "--service-base", site.URL); status != 0 || !strings.Contains(messages, "chmod o+x") {
+		t.Errorf("status %d: %s", status, messages)
 	}
 }
 

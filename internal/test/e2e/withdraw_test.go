@@ -1,11 +1,13 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
 	"example.org/pubgit/internal/test/kit/must"
 	. "example.org/pubgit/internal/test/kit/pubgittest"
+	"example.org/pubgit/internal/test/kit/testenv"
 )
 
 func TestAnOperatorWithdrawsObjects(t *testing.T) {
@@ -45,4 +47,28 @@ func TestAnOperatorWithdrawsObjects(t *testing.T) {
 	site.Run("rollback", "--all", "--to", "HEAD~1", "--yes")
 	site.AwaitRRDP(left)
 	says(site.Run("verify"), "Withdraw 1 object at "+module+"north/a.txt")
+}
+
+func TestALargeWithdrawalIsHeld(t *testing.T) {
+	t.Parallel()
+	site := NewSite(t).Init(apiModule)
+	site.Serve(append(site.APIFlags(), "--hold-loss", "15%")...)
+	files, want := map[string][]byte{}, Content{}
+	for i := range 1000 {
+		name := fmt.Sprint(i, ".txt")
+		files[name] = []byte(strings.Repeat(name, 40))
+		want[apiModule+"north/"+name] = string(files[name])
+	}
+	must.Return(site.AddPublisher("north").Sync(t.Context(), files))(t)
+	served := site.AwaitRRDP(want)
+
+	wantReply(t, site.API("POST", pubd+"/delete", `{"base_uri":"`+apiModule+`"}`), 200)
+	testenv.Eventually(t, "a hold", func() bool { return site.Run("log", "--kind", "hold", "--json") != "" })
+	if site.Notification().Serial != served.Serial {
+		t.Error("validators saw the withdrawal")
+	}
+	site.Run("rollback", "--held", "--yes")
+	if restored := strings.Count(site.Run("ls", "--json"), "\n"); restored != len(files) {
+		t.Errorf("the rollback restored %d objects", restored)
+	}
 }

@@ -63,6 +63,9 @@ func (c Config) CheckAddresses() error {
 		if parsed, err := ParseBase(string(base)); err != nil || parsed != base {
 			return cmp.Or(err, fmt.Errorf("the rsync base %s lacks its final slash", base))
 		}
+		if i > 0 && strings.EqualFold(moduleName(base), "global") {
+			return fmt.Errorf("an rsync daemon cannot have the module of %s: it keeps that name for its settings", base)
+		}
 		for _, other := range bases[:i] {
 			if other.covers(base) || base.covers(other) {
 				return fmt.Errorf("the rsync base %s overlaps %s", base, other)

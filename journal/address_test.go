@@ -29,6 +29,7 @@ func TestAddressesChangeAndPassTheAudit(t *testing.T) {
 	refused("already")(j.AddRsyncBase(ctx, members, by))
 	refused("overlaps")(j.AddRsyncBase(ctx, members+"deeper/", by))
 	refused("could not tell")(j.AddRsyncBase(ctx, "rsync://other.example/Members/", by))
+	refused("keeps that name")(j.AddRsyncBase(ctx, "rsync://other.example/global/", by))
 	refused("final slash")(j.AddRsyncBase(ctx, "rsync://other.example/other", by))
 	refused("by the publisher member")(j.RemoveRsyncBase(ctx, members, by))
 	refused("which stays")(j.RemoveRsyncBase(ctx, first.RsyncBase, by))

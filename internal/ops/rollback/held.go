@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"example.org/pubgit/internal/node"
+	"example.org/pubgit/internal/rpki/loss"
 	"example.org/pubgit/internal/text/phrase"
 	"example.org/pubgit/journal"
 )
@@ -21,6 +23,8 @@ func undoing(ctx context.Context, n *node.Node) (journal.Rollback, error) {
 		return journal.Rollback{}, errors.New(`nothing is held; "pubgit log --kind hold" says how the last hold ended, and --to rolls back what has gone out`)
 	case h.Problem != "":
 		return journal.Rollback{}, fmt.Errorf("the loss is not known, so use --to serial:%d: %s", h.Serial, h.Problem)
+	case len(h.Harmed) == 0 && slices.ContainsFunc(h.Publishers, isRemoved):
+		return journal.Rollback{}, errors.New(`no rollback brings back the objects of a removed publisher: add it again with the same handle and base, and then run this again`)
 	case len(h.Harmed) == 0:
 		return journal.Rollback{}, fmt.Errorf(`the held commits lose nothing that --held would bring back; to undo them all the same, use --to serial:%d with --publisher or --all`, h.Serial)
 	}
@@ -28,6 +32,8 @@ func undoing(ctx context.Context, n *node.Node) (journal.Rollback, error) {
 	r.UndoHeld(h.Harmed)
 	return r, nil
 }
+
+func isRemoved(p loss.Part) bool { return p.Publisher == "" && !p.Waiting.IsZero() }
 
 func planHeld(ctx context.Context, n *node.Node, r Request) (*Preview, error) {
 	rollback, err := undoing(ctx, n)

@@ -138,4 +138,10 @@ func TestACommandLeavesAWaitingLossToTheServer(t *testing.T) {
 	_, said, _ := s.Try(nil, "withdraw", module+"north/b.txt", "--yes")
 	mentions(t, said, "a hold keeps this from validators")
 	mentions(t, s.Run("rollback", "--held", "--dry-run"), "an operator has withdrawn would be restored\n  "+module+"north/b.txt\nIf")
+
+	s.Run("publisher", "remove", "north", "--withdraw")
+	_, said, _ = s.Try(nil, "rollback", "--held")
+	mentions(t, said, "add it again")
+	s.AddPublisher("north")
+	mentions(t, s.Run("rollback", "--held", "--yes"), "This ends the hold, and nothing is lost")
 }

@@ -12,8 +12,8 @@ import (
 type Postponer struct{ Journal *journal.Journal }
 
 // Gate has the type of rrdp.Options.Gate. It stays at the last serial's commit if a hold lasts,
-// or if queries wait and something would be taken away.
-func (p Postponer) Gate(_ context.Context, last *journal.Serial, head *journal.State) (*journal.State, error) {
+// or if queries wait and there would be fewer objects, or a payload would be gone.
+func (p Postponer) Gate(ctx context.Context, last *journal.Serial, head *journal.State) (*journal.State, error) {
 	h, err := head.Hold()
 	if err != nil {
 		return nil, err
@@ -22,8 +22,13 @@ func (p Postponer) Gate(_ context.Context, last *journal.Serial, head *journal.S
 		return head, nil
 	}
 	served, err := head.Advance(last.Commit)
-	if err != nil || h.Lasts() || !loss.TakesNothing(served, head) {
+	if err != nil || h.Lasts() {
 		return served, err
+	}
+	// This window has only the last serial.
+	l, err := loss.NewCounter(p.Journal).Measure(ctx, head, loss.Terms{End: last.Time.Add(loss.Window)})
+	if err != nil || !l.Lost.IsZero() {
+		return served, ctx.Err() // a loss that cannot be counted is left to the server too
 	}
 	return head, nil
 }

@@ -196,7 +196,7 @@ func TestNewerFormatIsRefusedByName(t *testing.T) {
 	git("", "update-ref", "refs/heads/main", git("Unlike ours\n", "commit-tree", "-p", "main", tree))
 	before := must.Return(readImage(s.dir().Journal()))(t).fingerprint()
 
-	const want = "it has format version 7, and this pubgit reads up to version 2"
+	const want = "it has format version 7, and this pubgit reads up to version 3"
 	for _, args := range [][]string{s.ServeArgs(), {"status"}, {"rrdp", "reset"}, {"verify"}} {
 		s.wantFailure(want, args...)
 	}

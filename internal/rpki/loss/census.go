@@ -21,14 +21,8 @@ func fingerprintOf[T comparable](value T) fingerprint {
 	return fingerprint(maphash.Comparable(seed, value))
 }
 
-// A role is what an object does, and the CA key for which it does that. In a key
-// rollover (RFC 6489) two keys have objects that do the same, and those count once.
-type role struct {
-	task task
-	key  string
-}
-
-// A task is what an object does in its directory.
+// A task is what an object does in its directory. Objects with the same task count once: those
+// of two keys in a key rollover (RFC 6489), and a ROA that is reissued under another name.
 type task struct {
 	dir       journal.Base
 	extension string
@@ -36,45 +30,40 @@ type task struct {
 	subject fingerprint
 }
 
-// examine returns an object's role and payloads. Without data, it goes by the name.
-func examine(uri journal.URI, data []byte) (role, []rpki.Payload) {
-	r := role{task: task{dir: uri.Dir(), extension: path.Ext(uri.Name())}}
+// examine returns an object's task and payloads. Without data, it goes by the name.
+func examine(uri journal.URI, data []byte) (task, []rpki.Payload) {
+	t := task{dir: uri.Dir(), extension: path.Ext(uri.Name())}
 	if hasOneForEachKey(uri) {
-		r.key = uri.Name()
-		return r, nil
+		return t, nil
 	}
-	if r.task.extension == ".roa" {
-		return examineROA(r, uri, data)
+	if t.extension != rpki.KindROA.Extension() {
+		t.subject = subjectOf(uri, data)
+		return t, nil
 	}
-	o, err := rpki.Decode(data)
-	if err != nil || o.Kind.Extension() != r.task.extension {
-		r.task.subject = fingerprintOf(uri)
-		return r, nil
-	}
-	if c := o.Certificate; c != nil {
-		r.task.subject, r.key = fingerprintOf(c.RepositoryURI), string(c.Key)
-		if o.Kind == rpki.KindRouter {
-			r.task.subject, r.key = fingerprintOf(c.Key), string(c.IssuerKey)
-		}
-		return r, nil
-	}
-	r.key = string(o.Signer.Certificate.IssuerKey)
-	if o.ASPA != nil {
-		r.task.subject = fingerprintOf(o.ASPA.Customer)
-	}
-	return r, nil
-}
-
-func examineROA(r role, uri journal.URI, data []byte) (role, []rpki.Payload) {
-	payloads, issuer := rpki.GlanceAtROA(data)
-	r.key = string(issuer)
+	payloads := rpki.PayloadsOf(data)
 	if len(payloads) == 0 {
-		r.task.subject = fingerprintOf(uri)
+		t.subject = fingerprintOf(uri)
 	}
 	for _, p := range payloads {
-		r.task.subject += fingerprintOf(p)
+		t.subject += fingerprintOf(p)
 	}
-	return r, payloads
+	return t, payloads
+}
+
+// subjectOf is for objects other than ROAs, manifests and CRLs.
+func subjectOf(uri journal.URI, data []byte) fingerprint {
+	o, err := rpki.Decode(data)
+	switch {
+	case err != nil || o.Kind.Extension() != path.Ext(uri.Name()):
+		return fingerprintOf(uri)
+	case o.Kind == rpki.KindRouter:
+		return fingerprintOf(o.Certificate.Key)
+	case o.Certificate != nil:
+		return fingerprintOf(o.Certificate.RepositoryURI)
+	case o.ASPA != nil:
+		return fingerprintOf(o.ASPA.Customer)
+	}
+	return 0
 }
 
 // TakesNothing reports whether every object of one state is in another, or is replaced there
@@ -125,11 +114,8 @@ const maxPayloads = 4 << 20
 // A census counts the objects and payloads of one state, and how they differ from those
 // of the newest serial.
 type census struct {
-	// copies counts the objects of each role. The nth of them takes the nth place of its
-	// task, which it shares with the nth of any other key. So places has a member for
-	// each object that counts.
-	copies, places multiset
-	payloads       multiset
+	// tasks has a member for each object that counts.
+	tasks, payloads multiset
 	// held has what is in each directory. A payload counts for each ROA that has it.
 	held map[journal.Base]Amount
 
@@ -145,7 +131,7 @@ type census struct {
 }
 
 func newCensus() *census {
-	c := &census{copies: multiset{}, places: multiset{}, payloads: multiset{}, held: map[journal.Base]Amount{}, unreadable: map[objstore.ID]bool{}}
+	c := &census{tasks: multiset{}, payloads: multiset{}, held: map[journal.Base]Amount{}, unreadable: map[objstore.ID]bool{}}
 	c.markServed()
 	return c
 }
@@ -175,10 +161,10 @@ func (c *census) count(o journal.Object, step int) error {
 	} else if err != nil {
 		return err
 	}
-	r, payloads := examine(o.URI, data)
-	dir := r.task.dir
+	t, payloads := examine(o.URI, data)
+	dir := t.dir
 	change := Amount{Payloads: step * len(payloads)}
-	if c.countRole(r, step) {
+	if c.tasks.add(fingerprintOf(t), step) {
 		change.Objects = step
 		c.withdrawn[dir] -= step
 	}
@@ -198,18 +184,6 @@ func (c *census) read(o journal.Object) ([]byte, error) {
 		return nil, nil
 	}
 	return o.Bytes()
-}
-
-// countRole reports whether the number of objects has changed.
-func (c *census) countRole(r role, step int) bool {
-	type place struct {
-		task task
-		nth  int32
-	}
-	member := fingerprintOf(r)
-	before := c.copies[member]
-	c.copies.add(member, step)
-	return c.places.add(fingerprintOf(place{r.task, max(before, c.copies[member])}), step)
 }
 
 func (c *census) countPayload(p fingerprint, dir journal.Base, step int) {

@@ -180,7 +180,7 @@ func (c *Counter) count(ctx context.Context, state *journal.State) error {
 }
 
 func (c *Counter) servedObjects() int {
-	objects := len(c.census.places)
+	objects := len(c.census.tasks)
 	for _, fewer := range c.census.withdrawn {
 		objects += fewer
 	}
@@ -203,7 +203,7 @@ func (c *Counter) loss() Loss {
 	peak, _ := c.peak()
 	served := len(now.payloads) - len(now.added) + len(now.dropped)
 	l := Loss{
-		Lost: Amount{Objects: max(peak-len(now.places), 0), Payloads: len(now.dropped) + len(c.gone)},
+		Lost: Amount{Objects: max(peak-len(now.tasks), 0), Payloads: len(now.dropped) + len(c.gone)},
 		Of:   Amount{Objects: peak, Payloads: served + len(c.gone)},
 	}
 	for p := range now.added {

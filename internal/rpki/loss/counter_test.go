@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -159,12 +160,20 @@ func TestReissuingTakesNothing(t *testing.T) {
 	}
 }
 
-func TestCopiesAndOtherFilesCountAsObjects(t *testing.T) {
+func TestReissuingUnderNewNamesLosesNothing(t *testing.T) {
+	l := newLedger(t, "north")
+	p := rpkitest.NewPoint("", "key")
+	l.publishWithoutLoss("north", p.PutROA("old.roa", 64496, "192.0.2.0/24").Seal())
+	l.publishWithoutLoss("north", p.PutROA("new.roa", 64496, "192.0.2.0/24").Seal())
+	l.publishWithoutLoss("north", p.Put("old.roa", nil).Seal())
+}
+
+func TestEqualROAsCountOnceAndOtherFilesByName(t *testing.T) {
 	l := newLedger(t, "north")
 	roa := rpkitest.NewPoint("", "key").Fill(1).Changes()["0.roa"]
 	l.publishWithoutLoss("north", files{"a.roa": roa, "b.roa": roa, "c.roa": []byte("junk"), "d.roa": []byte("junk"), "e.txt": roa})
 	l.Publish("north", files{"a.roa": nil, "c.roa": nil, "e.txt": nil})
-	l.expect("3 of 5 objects (60%) and 0 of 1 ROA payload (0%)")
+	l.expect("2 of 4 objects (50%) and 0 of 1 ROA payload (0%)")
 }
 
 func TestTheSampleRepositoryLosesNextToNothing(t *testing.T) {
@@ -227,8 +236,8 @@ func TestAgainstAModel(t *testing.T) {
 	serials := []serial{{}}
 	var roas [12]int
 	tally := func(roas [12]int, payloads map[int]bool) (objects int) {
-		for _, payload := range roas {
-			if payload > 0 {
+		for i, payload := range roas {
+			if payload > 0 && slices.Index(roas[:], payload) == i {
 				objects, payloads[payload] = objects+1, true
 			}
 		}

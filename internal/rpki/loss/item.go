@@ -1,9 +1,6 @@
 package loss
 
 import (
-	"strings"
-
-	"example.org/pubgit/internal/rpki"
 	"example.org/pubgit/journal"
 )
 
@@ -16,11 +13,9 @@ func (i item) isPayload() bool { return i&1 == 1 }
 
 // itemsOf returns at least one item. Reissuing a file leaves its items as they were.
 func itemsOf(uri journal.URI, data []byte) []item {
-	// A start reads every ROA, and the key that signed it does not matter here.
-	payloads := rpki.PayloadsOf(data)
-	if len(payloads) == 0 || !strings.HasSuffix(string(uri), rpki.KindROA.Extension()) {
-		r, _ := examine(uri, data)
-		return []item{item(fingerprintOf(r.task)) &^ 1}
+	t, payloads := examine(uri, data)
+	if len(payloads) == 0 {
+		return []item{item(fingerprintOf(t)) &^ 1}
 	}
 	items := make([]item, len(payloads))
 	for i, p := range payloads {

@@ -55,7 +55,7 @@ func withCause(status int, label, cause string) *problem {
 }
 
 func badJSON(cause string) *problem {
-	return withCause(http.StatusBadRequest, "api-json", "the body is not the JSON that this path takes: "+cause)
+	return &problem{http.StatusBadRequest, "api-json", "Invalid JSON: " + cause, map[string]string{"cause": cause}}
 }
 
 func unknownPublisher(h journal.Handle) *problem {

@@ -34,7 +34,7 @@ func (a *api) resetSession(c call) error {
 }
 
 func refuseInit(call) error {
-	return badRequest("pub-repo-initialized", `"pubgit init" has made this repository already; "pubgit address" changes its addresses`)
+	return badRequest("pub-repo-initialized", "Publication Server already initialized")
 }
 
 func (a *api) refuseClear(call) error {
@@ -44,7 +44,7 @@ func (a *api) refuseClear(call) error {
 		return err
 	}
 	if len(all) > 0 {
-		return badRequest("pub-repo-has-publishers", "there are publishers, and even without them "+never)
+		return badRequest("pub-repo-has-publishers", "Publication Server cannot be removed, still has publishers; and "+never)
 	}
 	return &problem{status: http.StatusNotImplemented, Label: "sys-not-implemented", Message: never}
 }

@@ -32,21 +32,31 @@ type comparison struct {
 	servers [2]administered
 }
 
+var sessionID = regexp.MustCompile(`[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}`)
+
 // differences are all that the two may differ in.
 var differences = []struct {
 	pattern     *regexp.Regexp
 	replacement string
 }{
 	{regexp.MustCompile(`https://127[\d.]+:\d+`), "SERVER"},
-	{regexp.MustCompile(`[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}`), "SESSION"},
+	{sessionID, "SESSION"},
 	{regexp.MustCompile(`(?m)("serial": ?|^RRDP serial: +|^krill_repo_rrdp_serial )\d+`), "${1}0"},
 	{regexp.MustCompile(`(?m)("last_update": ?"|^RRDP updated: +|^krill_repo_rrdp_last_update |^krill_server_start )[-+:.\dTZ]+`), "${1}TIME"},
 	// The server's own certificate.
 	{regexp.MustCompile(`("id_cert": ?"|<repository_bpki_ta>\s*)[\w+/=]+`), "${1}CERTIFICATE"},
+	// What pubgit adds to Krill's refusal of "server clear".
+	{regexp.MustCompile(`; and pubgit never clears .*? on a new directory`), ""},
 }
 
-// explanation is the prose of an error, which is each server's own unless it is about a publisher.
-var explanation = regexp.MustCompile(`("msg"|"cause"): ?"(\\.|[^"\\])*"`)
+var (
+	// explanation is the prose of an error that krillc does not cause or does not show.
+	explanation = regexp.MustCompile(`("msg"|"cause"): ?"(\\.|[^"\\])*"`)
+	// rows are the objects of "publishers show", or the publishers of "server stats".
+	rows = regexp.MustCompile(`(?m)(^(  rsync://|\S+, \d+, \d+, ).*\n)+`)
+)
+
+func sortLines(text string) string { return strings.Join(slices.Sorted(strings.Lines(text)), "") }
 
 func (c *comparison) comparable(text string) string {
 	// In the JSON format, krillc wraps the text of an error in an object.
@@ -57,9 +67,6 @@ func (c *comparison) comparable(text string) string {
 	for _, d := range differences {
 		text = d.pattern.ReplaceAllString(text, d.replacement)
 	}
-	if !strings.Contains(text, `"pub-unknown"`) && !strings.Contains(text, `"pub-duplicate"`) {
-		text = explanation.ReplaceAllString(text, `$1:"PROSE"`)
-	}
 	// Krill's lists come from hash maps, in another order each time.
 	var document any
 	if json.Unmarshal([]byte(text), &document) == nil {
@@ -68,7 +75,7 @@ func (c *comparison) comparable(text string) string {
 	if handles, isList := strings.CutPrefix(text, "Publishers: "); isList {
 		return fmt.Sprint("Publishers: ", slices.Sorted(strings.SplitSeq(strings.TrimSpace(handles), ", ")))
 	}
-	return strings.Join(slices.Sorted(strings.Lines(text)), "")
+	return rows.ReplaceAllStringFunc(text, sortLines)
 }
 
 func inOrder(value any) any {
@@ -124,7 +131,7 @@ func (c *comparison) request(want, method, path, body, token string) {
 	c.agree(method+" "+path, want, func(server administered) (string, string) {
 		headers := map[string][]string{"valid": {"Authorization: Bearer " + server.token}, "wrong": {"Authorization: Bearer wrong"}}[token]
 		reply := server.Request(method, server.url+path, body, headers...)
-		return fmt.Sprint(reply.Status, " ", reply.MediaType), reply.Body
+		return fmt.Sprint(reply.Status, " ", reply.MediaType), explanation.ReplaceAllString(reply.Body, `$1:"PROSE"`)
 	})
 }
 
@@ -144,6 +151,13 @@ func (c *comparison) settle() {
 	ours := c.servers[1]
 	ours.API("GET", "/api/v1/pubd/stale", "")
 	testenv.Eventually(c.t, "a serial", func() bool { return !strings.Contains(ours.API("GET", "/stats/repo", "").Body, `"last_update":null`) })
+}
+
+func (c *comparison) sessions() (ids [2]string) {
+	for i, server := range c.servers {
+		ids[i] = sessionID.FindString(server.Request("GET", server.url+"stats/repo", "").Body)
+	}
+	return ids
 }
 
 var publicationMetrics = regexp.MustCompile(`(?m)^(# TYPE )?krill_(repo|version|server)_.*\n`)
@@ -202,7 +216,7 @@ func TestAdminAPI(t *testing.T) {
 			c.run("json", "this_update", "server stats")
 			c.agree("/metrics", `krill_repo_last_update{publisher="north"}`, func(server administered) (string, string) {
 				reply := server.Request("GET", server.url+"metrics", "")
-				return reply.MediaType, strings.Join(publicationMetrics.FindAllString(reply.Body, -1), "")
+				return reply.MediaType, sortLines(strings.Join(publicationMetrics.FindAllString(reply.Body, -1), ""))
 			})
 		}},
 		step{"`delete` of an object, a directory and nothing; `session-reset`; `publishers remove`", func() {
@@ -212,12 +226,16 @@ func TestAdminAPI(t *testing.T) {
 			c.run("json", succeeds, "delete rsync://RPKI.example/repo/north/junk.mft")
 			c.inBothFormats("sub/b.txt", "publishers show --publisher south")
 			c.inBothFormats(".roa", "publishers show --publisher north")
+			sessions := c.sessions()
 			c.inBothFormats(succeeds, "server session-reset")
 			c.run("text", succeeds, "publishers remove --publisher south")
 			c.run("json", succeeds, "publishers remove --publisher ta")
 			c.settle()
 			c.inBothFormats("north", "publishers list")
 			c.inBothFormats("north", "server stats")
+			if now := c.sessions(); now[0] == sessions[0] || now[1] == sessions[1] {
+				t.Errorf("the sessions were %q, and after a reset are %q", sessions, now)
+			}
 			ours.Run("verify")
 		}},
 		step{"Errors: a duplicate, an unknown publisher, `server init` and `clear`, bad JSON, a wrong token and none", func() {

@@ -73,9 +73,10 @@ func (c *setServiceCmd) Run(e *env) error {
 	return c.changeAddress(e, ops.SetServiceBase, c.URL, "Every repository_response will then name "+c.URL+".")
 }
 
+const raisesFormat = "Releases of pubgit that do not read format 3 will refuse the repository, on nodes and in clones."
+
 func (f askFlags) changeAddress(e *env, op ops.Op[address.Request, address.Outcome], to, preview string) error {
-	const older = " Releases of pubgit that do not read format 3 will refuse the repository, on nodes and in clones."
-	if err := f.ask(e, preview+older, "Go on?"); err != nil {
+	if err := f.ask(e, preview+" "+raisesFormat, "Go on?"); err != nil {
 		return err
 	}
 	out, err := call(e, op, address.Request{Address: to, By: e.by(f.Reason)})

@@ -63,5 +63,5 @@ func withdrawalText(plan *journal.Withdrawal) string {
 	if rest := len(plan.URIs) - previewLines; rest > 0 {
 		fmt.Fprintf(&b, "  and %d more, which \"pubgit ls\" shows\n", rest)
 	}
-	return b.String()
+	return b.String() + raisesFormat + "\n"
 }

@@ -32,7 +32,9 @@ func TestAnOperatorWithdrawsObjects(t *testing.T) {
 		_, messages, _ := site.Try(nil, "withdraw", target)
 		says(messages, want)
 	}
-	says(site.Run("withdraw", module, "--dry-run"), "4 objects of 2 publishers")
+	preview := site.Run("withdraw", module, "--dry-run")
+	says(preview, "4 objects of 2 publishers")
+	says(preview, "format 3")
 	says(site.Git("show", "main:pubgit.json"), `"format": 1`)
 
 	site.Run("withdraw", "--yes", "rsync://Example.NET/repo/north/a.txt", "--reason", "a stray")

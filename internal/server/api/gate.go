@@ -1,11 +1,13 @@
 package api
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"net/http"
 	"net/netip"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -23,24 +25,45 @@ const (
 	failureEvery = 6 * time.Second
 	// penalty is how long each token of a slowed client waits to be looked at.
 	penalty = time.Second
-	// maxClients is how many clients' failures are remembered.
+	// maxWaiting is how many tokens of a slowed client may wait at once.
+	maxWaiting = 8
+	// maxClients is how many clients are remembered.
 	maxClients = 10_000
 )
 
 // A gate checks tokens, and slows the clients that guess.
 //
-// It never refuses a valid token, because a stranger may share an address with the portal. It
-// waits before it looks, so that not even the time of the answer lets a guesser go faster.
+// It waits before it looks, so that not even the time of the answer lets a guesser go faster.
 type gate struct {
-	tokens   *tokens.File
-	log      *slog.Logger
-	failures *lru.Cache[netip.Prefix, *rate.Limiter]
-	refused  prometheus.Counter
+	tokens  *tokens.File
+	log     *slog.Logger
+	clients *lru.Cache[netip.Prefix, *client]
+	refused prometheus.Counter
+}
+
+// A client is all callers from one network.
+type client struct {
+	failures *rate.Limiter
+	waiting  atomic.Int64
+	// hadToken lifts maxWaiting, because a stranger may share an address with the portal.
+	hadToken atomic.Bool
+}
+
+// awaitTurn reports whether a token from the client may be looked at.
+func (c *client) awaitTurn(ctx context.Context) bool {
+	if c.failures.Tokens() >= 1 {
+		return true
+	}
+	defer c.waiting.Add(-1)
+	if c.waiting.Add(1) > maxWaiting && !c.hadToken.Load() {
+		return false
+	}
+	return pace.Sleep(ctx, penalty) == nil
 }
 
 func newGate(file *tokens.File, log *slog.Logger, metrics prometheus.Registerer) *gate {
 	g := &gate{tokens: file, log: log}
-	g.failures, _ = lru.New[netip.Prefix, *rate.Limiter](maxClients) // the size is positive
+	g.clients, _ = lru.New[netip.Prefix, *client](maxClients) // the size is positive
 	g.refused = promauto.With(metrics).NewCounter(prometheus.CounterOpts{
 		Namespace: "pubgit", Name: "api_wrong_tokens_total", Help: "Requests to the admin API with a token that it does not accept.",
 	})
@@ -56,19 +79,18 @@ func (g *gate) admit(r *http.Request) (name string, refusal *problem) {
 	if !strings.EqualFold(scheme, "Bearer") {
 		return "", withCause(http.StatusForbidden, "api-insufficient-rights", `this path needs the header "Authorization: Bearer TOKEN"`)
 	}
-	client := networkOf(r.RemoteAddr)
-	if allowance, failed := g.failures.Get(client); failed && allowance.Tokens() < 1 {
-		if err := pace.Sleep(r.Context(), penalty); err != nil {
-			return "", withCause(http.StatusTooManyRequests, "api-invalid-credentials", "too many wrong tokens from this address")
-		}
+	from := g.clientAt(networkOf(r.RemoteAddr))
+	if !from.awaitTurn(r.Context()) {
+		return "", withCause(http.StatusTooManyRequests, "api-invalid-credentials", "too many wrong tokens from this address")
 	}
 	name, err := g.tokens.NameOf(strings.TrimSpace(secret))
 	if err == nil {
+		from.hadToken.Store(true)
 		return name, nil
 	}
 	g.refused.Inc()
 	g.log.Warn("API token refused", "remote", r.RemoteAddr)
-	if !g.allowanceOf(client).Allow() {
+	if !from.failures.Allow() {
 		return "", withCause(http.StatusTooManyRequests, "api-invalid-credentials", "too many wrong tokens from this address: "+err.Error())
 	}
 	if errors.Is(err, tokens.ErrNone) {
@@ -79,9 +101,12 @@ func (g *gate) admit(r *http.Request) (name string, refusal *problem) {
 	return "", withCause(http.StatusForbidden, "api-insufficient-rights", err.Error())
 }
 
-func (g *gate) allowanceOf(client netip.Prefix) *rate.Limiter {
-	fresh := rate.NewLimiter(rate.Every(failureEvery), freeFailures)
-	if known, found, _ := g.failures.PeekOrAdd(client, fresh); found {
+func (g *gate) clientAt(network netip.Prefix) *client {
+	if known, found := g.clients.Get(network); found {
+		return known
+	}
+	fresh := &client{failures: rate.NewLimiter(rate.Every(failureEvery), freeFailures)}
+	if known, found, _ := g.clients.PeekOrAdd(network, fresh); found {
 		return known
 	}
 	return fresh

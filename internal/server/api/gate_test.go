@@ -44,6 +44,19 @@ func TestGuessersAreSlowedAndNobodyIsLockedOut(t *testing.T) {
 			}
 			try(c.guesser, "wrong", http.StatusTooManyRequests, penalty)
 			try(c.neighbour, "wrong", http.StatusTooManyRequests, penalty)
+			// More connections buy no more guesses, but cannot shut out an address that had a token.
+			crowd := func() {
+				for range maxWaiting {
+					go try(c.guesser, "wrong", http.StatusTooManyRequests, penalty)
+				}
+				synctest.Wait()
+			}
+			crowd()
+			try(c.guesser, valid, http.StatusTooManyRequests, 0)
+			time.Sleep(penalty)
+			synctest.Wait()
+			try(c.neighbour, valid, http.StatusOK, penalty)
+			crowd()
 			try(c.neighbour, valid, http.StatusOK, penalty)
 			try(c.other, valid, http.StatusOK, 0)
 			try(c.other, "wrong", http.StatusForbidden, 0)

@@ -94,6 +94,10 @@ func split(line string, isOnly bool) (name, secret string, err error) {
 	if match == nil {
 		return "", "", errors.New("it is not NAME TOKEN, with a name of ASCII letters, digits and -_.@, and a token without spaces")
 	}
+	if isOnly && !strings.ContainsAny(line, ` "'`) {
+		// It could be one token, and its start must not be made public as a name.
+		return "", "", errors.New("it has a : or = within one word; write NAME TOKEN, with a space")
+	}
 	if len(match[1]) > maxName {
 		return "", "", fmt.Errorf("the name, which comes before the token, is over %d characters long", maxName)
 	}

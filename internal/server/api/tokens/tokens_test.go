@@ -52,6 +52,7 @@ func TestMistakesAreNamedAndNoTokenIsQuoted(t *testing.T) {
 		`portal "` + first:               "not closed",
 		strings.Repeat("ab", 20) + "c":   "too weak",
 		strings.Repeat("0123456789", 3):  "too weak",
+		"hunter2:" + first:               "within one word",
 		first + " portal":                "comes before the token",
 		first + "\n" + second:            "each line is NAME TOKEN",
 		"my portal " + first:             "not NAME TOKEN",

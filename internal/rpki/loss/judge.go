@@ -6,7 +6,8 @@ import (
 	"example.org/pubgit/journal"
 )
 
-// patience is how long a query waits for the count, as after a start or a very large commit.
+// patience is how long one update of the count is waited for, as after a start or a very large
+// commit. It is not granted to each query afresh, since the wait is charged to its publisher.
 const patience = 2 * time.Second
 
 // Judge returns the mass withdrawal that a publisher's PDUs would begin or add to, or nil. Only
@@ -48,12 +49,16 @@ func (t *Tracker) Judge(h journal.Handle, pdus []journal.PDU) *Withdrawal {
 
 // await returns once the commit with a number is counted, or patience ends.
 func (t *Tracker) await(sequence uint64) {
-	for deadline := time.After(patience); ; {
+	deadline := time.Now().Add(patience)
+	for {
 		t.mu.Lock()
-		counted, updated := t.counted, t.updated
+		counted, updated, until := t.counted, t.updated, t.waitUntil
 		t.mu.Unlock()
 		if counted >= sequence {
 			return
+		}
+		if !until.IsZero() && until.Before(deadline) {
+			deadline = until
 		}
 		select {
 		case t.wanted <- struct{}{}:
@@ -61,7 +66,7 @@ func (t *Tracker) await(sequence uint64) {
 		}
 		select {
 		case <-updated:
-		case <-deadline:
+		case <-time.After(time.Until(deadline)):
 			return
 		}
 	}

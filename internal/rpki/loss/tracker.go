@@ -59,6 +59,9 @@ type Tracker struct {
 	expired int64
 	// updated is closed, and replaced, at the end of each update.
 	updated chan struct{}
+	// waitUntil is when the update under way, or one that failed, is no longer waited for.
+	// It is zero after one that succeeded.
+	waitUntil time.Time
 }
 
 // NewTracker returns the tracker of j. It reads nothing yet. A nil clock means the real one.
@@ -130,11 +133,17 @@ func (t *Tracker) start() time.Time { return t.now().Add(-Window - time.Minute) 
 func (t *Tracker) update(ctx context.Context) error {
 	t.reading.Lock()
 	defer t.reading.Unlock()
+	t.mu.Lock()
+	t.waitUntil = time.Now().Add(patience)
+	t.mu.Unlock()
 	err := t.readCommits(ctx)
 	t.near = nil
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.counted = 0
+	t.counted, t.waitUntil = 0, time.Time{}
+	if err != nil {
+		t.waitUntil = time.Now()
+	}
 	if t.last != nil {
 		t.counted = t.last.Sequence
 	}

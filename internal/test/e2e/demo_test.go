@@ -138,9 +138,7 @@ func TestValidatorsAcceptTheDemo(t *testing.T) {
 // Debian's FORT keeps its RRDP state in memory, so it takes deltas only as a
 // server, which polls once a minute at the most.
 func TestFORTTakesDeltas(t *testing.T) {
-	if testing.Short() {
-		t.Skip("FORT's shortest interval is a minute")
-	}
+	testenv.OnlyInCI(t) // FORT's shortest interval is a minute
 	d, dir := startDemo(t), t.TempDir()
 	args := pubgittest.FORTArgs(t, dir, d.tal(), d.Root, "--mode=server", "--server.address", d.IP.String(), "--server.port", "8323", "--server.interval.validation", "60")
 	var fort *pubgittest.Process

@@ -27,6 +27,7 @@ func commands(page string) string {
 }
 
 func TestTutorial(t *testing.T) {
+	testenv.OnlyInCI(t)
 	t.Parallel()
 	bin := t.TempDir()
 	for _, name := range []string{"krill", "krillc", "krillta", "rpki-client", "openssl", "curl", "git"} {

@@ -29,6 +29,7 @@ type trial struct {
 }
 
 func TestThreeNodesUnderFaults(t *testing.T) {
+	testenv.OnlyInCI(t)
 	t.Parallel()
 	f := newFleet(t, "--lease", "2s", "--rrdp-interval", "300ms", "--check", "off", "--no-rsync")
 	first := f.create("--store", store).serve()

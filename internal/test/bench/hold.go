@@ -15,6 +15,9 @@ import (
 	"example.org/pubgit/internal/ops"
 )
 
+// noScrub keeps each start from beginning a scrub, whose end the samples would wait for.
+const noScrub = "PUBGIT_SCRUB_RATE=0"
+
 // holdSamples are those of one setting.
 type holdSamples struct {
 	// warm is commit to notification for a small loss on an idle server. reissue is that for a
@@ -25,8 +28,11 @@ type holdSamples struct {
 
 // hold takes turns between a server with the hold and one without, on the same data.
 func (b *bench) hold() {
-	s, _ := b.loadedPubgit("hold", b.Publishers)
+	s := b.newPubgit("hold")
 	defer s.remove()
+	s.env = []string{noScrub}
+	s.up(time.Hour).load(b.Publishers)
+	s.up(0)
 	var with, without holdSamples
 	for range 3 {
 		s.sampleSerials("0%", &without)
@@ -41,8 +47,7 @@ func (b *bench) hold() {
 
 func (s *server) sampleSerials(holdLoss string, into *holdSamples) {
 	s.down()
-	// Each start would begin a scrub, and the samples would wait for its end.
-	s.env = []string{"PUBGIT_HOLD_LOSS=" + holdLoss, "PUBGIT_SCRUB_RATE=0"}
+	s.env = []string{"PUBGIT_HOLD_LOSS=" + holdLoss, noScrub}
 	s.launch(0)
 	s.await(s.process, "it listened", s.listening)
 	p := s.points[0]
